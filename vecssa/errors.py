@@ -1,0 +1,99 @@
+"""What vecssa raises and warns with, and the checks that many arguments share."""
+
+from __future__ import annotations
+
+import difflib
+import importlib
+import math
+import numbers
+import warnings
+from collections.abc import Iterable
+from inspect import currentframe
+from pathlib import Path
+from types import ModuleType
+
+LARGEST_COUNT = 2**53  # float64 holds every whole number up to here
+
+
+class ModelError(ValueError):
+    """The model, or an argument of a call, is at fault."""
+
+
+class SimulationError(RuntimeError):
+    """A run reached a state from which it cannot go on."""
+
+
+class VecssaWarning(UserWarning):
+    """A result came back, but there is reason to doubt it."""
+
+
+def warn(message: str) -> None:
+    """Give a `VecssaWarning` that points at the user's own line."""
+    package = str(Path(__file__).parent)
+    frame, level = currentframe(), 1
+    while frame is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, VecssaWarning, stacklevel=level)
+
+
+def shorten(value: object, limit: int = 80) -> str:
+    """A value's repr, cut to fit in a message."""
+    try:
+        text = repr(value)
+    except ValueError:  # Python refuses to print a huge integer
+        return "a huge number"
+    return text if len(text) <= limit else text[: limit - 3] + "..."
+
+
+def suggest(name: object, known: Iterable[str]) -> str:
+    """A sentence that offers the nearest known name, or else lists some."""
+    choices = list(known)
+    by_lowercase = {choice.lower(): choice for choice in choices}
+    near = difflib.get_close_matches(str(name)[:100].lower(), by_lowercase, n=1)
+    if near:
+        return f"Did you mean {by_lowercase[near[0]]!r}?"
+    if not choices:
+        return "There are none to choose from."
+    return f"Choose from {', '.join(choices[:12])}{', ...' if len(choices) > 12 else ''}."
+
+
+def finite_number(value: object, what: str) -> float:
+    """`value` as a float, refusing text, NaN and infinity."""
+    if getattr(value, "shape", None) == ():
+        value = value.item()  # type: ignore[attr-defined]
+    try:
+        if isinstance(value, numbers.Real) and math.isfinite(value):
+            return float(value)
+    except OverflowError:
+        pass
+    raise ModelError(f"{what} must be a finite number, not {shorten(value)}.")
+
+
+def positive_number(value: object, what: str) -> float:
+    """`value` as a float above zero."""
+    number = finite_number(value, what)
+    if number <= 0:
+        raise ModelError(f"{what} must be positive, not {number:g}.")
+    return number
+
+
+def whole_number(value: object, what: str, least: int = 0) -> int:
+    """`value` as an int from `least` to 2^53, forgiving floating-point noise such as `0.29 * 100`."""
+    number = finite_number(value, what)
+    nearest = int(value) if isinstance(value, numbers.Integral) else round(number)
+    if not math.isclose(number, nearest, rel_tol=1e-14, abs_tol=1e-9) or nearest < least:
+        raise ModelError(f"{what} must be a whole number, {least} or more, not {number!r}.")
+    if nearest > LARGEST_COUNT:
+        raise ModelError(f"{what} is {number:g}, past the limit of 2^53. Scale the model down.")
+    return nearest
+
+
+def require(module: str, extra: str, purpose: str) -> ModuleType:
+    """Import an optional dependency, or say how to install it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise ImportError(
+            f"{purpose} needs the package {module!r}. Install it with `pip install 'vecssa[{extra}]'`, "
+            f"or `pip install '.[{extra}]'` in a checkout."
+        ) from error

@@ -1,0 +1,1 @@
+"""What a network is: formulas, reactions, events and space. Nothing here is random."""

@@ -1,0 +1,239 @@
+"""The well-mixed model: checked once, when it is built."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from graphlib import CycleError, TopologicalSorter
+from typing import TYPE_CHECKING, Any, NoReturn, TypeVar
+
+import numpy as np
+
+from vecssa.errors import ModelError, finite_number, positive_number, shorten, suggest, whole_number
+from vecssa.model.event import Event, Rule
+from vecssa.model.expression import OVER_VOXELS, Call, Expression, Symbol, names_in, substitute, walk
+from vecssa.model.frozen import FrozenMapping
+from vecssa.model.reaction import Channel, Formula, Reaction, check_not_negative
+from vecssa.model.syntax import CONSTANTS, KEYWORDS, NAME, parse
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+Item = TypeVar("Item")
+
+
+class Model:
+    """A well-mixed reaction network. It is immutable and picklable.
+
+    Parameters
+    ----------
+    species : mapping
+        The initial count of each species.
+    reactions : sequence of Reaction
+    parameters : mapping, optional
+        Named numbers for use in formulas. A call can override or sweep them.
+    volume : float
+        Scales each mass-action propensity by ``volume ** (1 - order)``.
+    events : sequence of Event
+    observables : mapping, optional
+        Named formulas, reported beside the species and usable in other formulas.
+    name : str, optional
+    units : mapping, optional
+        Labels for plots, such as ``{"time": "s"}``. They change no number.
+    """
+
+    species: Mapping[str, int]
+    reactions: tuple[Reaction, ...]
+    parameters: Mapping[str, float]
+    volume: float
+    events: tuple[Event, ...]
+    observables: Mapping[str, Formula]
+    name: str | None
+    units: Mapping[str, str]
+    # The same model with its text read and its observables written out: what the kernels work from.
+    channels: tuple[Channel, ...]
+    rules: tuple[Rule, ...]
+    definitions: Mapping[str, Expression]
+
+    def __init__(
+        self,
+        species: Mapping[str, int],
+        reactions: Iterable[Reaction],
+        parameters: Mapping[str, float] | None = None,
+        volume: float = 1,
+        events: Iterable[Event] = (),
+        observables: Mapping[str, Formula] | None = None,
+        name: str | None = None,
+        *,
+        units: Mapping[str, str] | None = None,
+    ) -> None:
+        counts = {
+            key: whole_number(value, f"The initial count of {key}")
+            for key, value in _named(species, "species").items()
+        }
+        if not counts:
+            raise ModelError("A model needs at least one species, as in species={'X': 10}.")
+        values = {
+            key: finite_number(value, f"The parameter {key}")
+            for key, value in _named(parameters, "parameters").items()
+        }
+        vars(self).update(
+            species=FrozenMapping(counts),
+            reactions=_listed(reactions, Reaction, "reactions"),
+            parameters=FrozenMapping(values),
+            volume=positive_number(volume, "volume"),
+            events=_listed(events, Event, "events"),
+            observables=FrozenMapping(_named(observables, "observables")),
+            name=None if name is None else str(name),
+            units=FrozenMapping({str(key): str(unit) for key, unit in dict(units or {}).items()}),
+        )
+        self._check_names_differ()
+        self._define_observables()
+        vars(self).update(
+            channels=tuple(channel for reaction in self.reactions for channel in self._channels_of(reaction)),
+            rules=tuple(self._rule_of(event) for event in self.events),
+        )
+        self.check_values(self.parameters)
+
+    def __setattr__(self, name: str, value: object) -> NoReturn:
+        raise AttributeError("A Model cannot be changed. Pass parameters= or initial= to a call instead.")
+
+    def _content(self) -> tuple[Any, ...]:
+        return tuple(self.species.items()), self.parameters, self.channels, self.rules, self.definitions
+
+    def __eq__(self, other: object) -> bool:
+        """Models are equal when they have the same species, parameters and laws, however written."""
+        return isinstance(other, Model) and self._content() == other._content()
+
+    def __hash__(self) -> int:
+        return hash(self._content())
+
+    @property
+    def stoichiometry(self) -> xr.DataArray:
+        """The net change that each reaction makes to each species."""
+        import xarray as xr
+
+        rows = {name: row for row, name in enumerate(self.species)}
+        change = np.zeros((len(rows), len(self.channels)), dtype=np.int64)
+        for column, channel in enumerate(self.channels):
+            for sign, side in ((-1, channel.reactants), (1, channel.products)):
+                for name, count in side:
+                    change[rows[name], column] += sign * count
+        labels = {"species": list(rows), "reaction": [channel.label for channel in self.channels]}
+        return xr.DataArray(change, labels, ("species", "reaction"), name="stoichiometry")
+
+    def read(self, formula: object, what: str) -> Expression:
+        """A formula of this model, checked, and in terms of species, parameters and `time` alone."""
+        node = parse(formula, what)
+        if any(isinstance(part, Call) and part.function in OVER_VOXELS for part in walk(node)):
+            raise ModelError(
+                f"{what} sums or indexes voxels, but the model is well mixed. Add species with +, "
+                "or use a SpatialModel."
+            )
+        return self.resolve(node, what)
+
+    def resolve(self, node: Expression, what: str, also: Iterable[str] = ()) -> Expression:
+        """Write out observables and constants, and refuse any unknown name that is not in `also`."""
+        extra = {"time", *also}
+        values: dict[str, Expression | float] = {}
+        for name in sorted(names_in(node)):
+            if name in self.species or name in self.parameters or name in extra:
+                continue
+            if name in self.definitions:
+                values[name] = self.definitions[name]
+            elif name in CONSTANTS:
+                values[name] = CONSTANTS[name]
+            else:
+                known = [*self.species, *self.parameters, *self.observables, *sorted(extra)]
+                hint = suggest("time" if name == "t" else name, known)
+                raise ModelError(f"{what} uses {shorten(name)}, which is no species or parameter. {hint}")
+        return substitute(node, values) if values else node
+
+    def check_values(self, parameters: Mapping[str, float]) -> None:
+        """Refuse parameter values that make a rate or a delay negative or undefined."""
+        for reaction in self.reactions:
+            subject = f"reaction {shorten(reaction.label)}"
+            for law in reaction.laws():
+                check_not_negative(substitute(law, parameters), f"The rate of {subject}")
+            check_not_negative(substitute(parse(reaction.delay), parameters), f"The delay of {subject}")
+
+    def _check_names_differ(self) -> None:
+        kinds: dict[str, str] = {}
+        for kind in ("species", "parameters", "observables"):
+            for name in getattr(self, kind):
+                if kinds.setdefault(name, kind) != kind:
+                    raise ModelError(f"{name!r} is in both {kinds[name]} and {kind}. Rename one of them.")
+
+    def _define_observables(self) -> None:
+        trees = {name: parse(text, f"The observable {name}") for name, text in self.observables.items()}
+        needs = {name: sorted(names_in(tree) & trees.keys()) for name, tree in trees.items()}
+        definitions: dict[str, Expression] = {}
+        vars(self)["definitions"] = definitions
+        try:
+            for name in TopologicalSorter(needs).static_order():
+                definitions[name] = self.read(trees[name], f"The observable {name}")
+        except CycleError as error:
+            circle = " -> ".join(error.args[1])
+            raise ModelError(f"Observables are defined in a circle: {circle}. Break it.") from None
+        vars(self)["definitions"] = FrozenMapping({name: definitions[name] for name in trees})
+
+    def _channels_of(self, reaction: Reaction) -> list[Channel]:
+        subject = f"reaction {shorten(reaction.label)}"
+        channels = reaction.channels(self.volume)
+        for name, _ in channels[0].reactants + channels[0].products:
+            if name not in self.species:
+                raise ModelError(
+                    f"The {subject} uses {shorten(name)}, which is not in species. "
+                    f"{suggest(name, self.species)}"
+                )
+        if reaction.rate is not None:
+            rates = [self.read(law, f"The rate of {subject}") for law in reaction.laws()]
+            if counted := sorted(name for name in names_in(*rates) if name in self.species):
+                raise ModelError(
+                    f"The rate of {subject} uses the species {counted[0]}, but rate= is a constant that is "
+                    "multiplied by the reactants. Give the whole formula as propensity= instead."
+                )
+        delay = self.read(channels[0].delay, f"The delay of {subject}")
+        if any(name not in self.parameters for name in names_in(delay)):
+            raise ModelError(f"The delay of {subject} must be a number or a formula of parameters alone.")
+        what = f"The propensity of {subject}"
+        return [replace(each, propensity=self.read(each.propensity, what), delay=delay) for each in channels]
+
+    def _rule_of(self, event: Event) -> Rule:
+        rule = event.rule()
+        subject = f"event {shorten(rule.label)}"
+        assignments = []
+        for target, formula in rule.assignments:
+            if target not in self.species and target not in self.parameters:
+                hint = suggest(target, [*self.species, *self.parameters])
+                raise ModelError(f"The {subject} assigns to {target!r}, no species or parameter. {hint}")
+            value = self.read(formula, f"The value that {subject} assigns to {target}")
+            if target in self.species and not isinstance(value, Call | Symbol):
+                whole_number(value.value, f"The count that {subject} assigns to {target}")
+            assignments.append((target, value))
+        trigger = self.read(rule.trigger, f"The condition of {subject}")
+        return replace(rule, trigger=trigger, assignments=tuple(assignments))
+
+
+def _named(given: Mapping[str, Item] | None, what: str) -> dict[str, Item]:
+    if given is None:
+        return {}
+    if not isinstance(given, Mapping):
+        raise ModelError(f"{what} must be a dict from names to values, not {shorten(given)}.")
+    for name in given:
+        if not isinstance(name, str) or not re.fullmatch(NAME, name):
+            raise ModelError(
+                f"{shorten(name)} in {what} is not a name. Use letters, digits and _, and no digit first."
+            )
+        if name in KEYWORDS or name == "time":
+            raise ModelError(f"{name!r} in {what} has a meaning in formulas. Rename it, say to '{name}_'.")
+    return dict(given)
+
+
+def _listed(given: Iterable[Item], kind: type[Item], what: str) -> tuple[Item, ...]:
+    items = tuple(given) if isinstance(given, Iterable) and not isinstance(given, str) else (given,)
+    for item in items:
+        if not isinstance(item, kind):
+            raise ModelError(f"{what} must be a list of vs.{kind.__name__}(...), but holds {shorten(item)}.")
+    return items  # type: ignore[return-value]

@@ -1,0 +1,216 @@
+"""Formulas as text: reading them into our tree, and writing them back. Nothing is ever run as code."""
+
+from __future__ import annotations
+
+import math
+import re
+from itertools import pairwise
+from typing import NoReturn
+
+from vecssa.errors import ModelError, finite_number, shorten, suggest
+from vecssa.model.expression import DEEPEST, UNARY, Call, Expression, Number, Symbol, call
+
+LONGEST = 1_000_000
+NAME = r"[^\W\d]\w*"
+KEYWORDS = {"and", "or", "not"}
+CONSTANTS = {"pi": math.pi, "inf": math.inf, "true": 1.0, "false": 0.0, "True": 1.0, "False": 0.0}
+
+_TOKEN = re.compile(rf"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?|{NAME}|\*\*|&&|\|\||[<>=!]=|\S")
+_SPELLINGS = {
+    **{"**": "^", "&&": "and", "||": "or", "&": "and", "|": "or", "!": "not"},
+    **{"−": "-", "×": "*", "·": "*", "≤": "<=", "≥": ">=", "≠": "!="},
+}
+_COMPARISONS = {"<": "lt", "<=": "le", ">": "gt", ">=": "ge", "==": "eq", "!=": "ne"}
+_PRODUCTS = {"*": "mul", "/": "div", "%": "mod"}
+_ALIASES = {"ln": "log", "ceiling": "ceil", "power": "pow", "minimum": "min", "maximum": "max"} | {
+    f"arc{name}": f"a{name}" for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh")
+}
+_ARITY: dict[str, tuple[int, float]] = {
+    **{name: (1, 1) for name in UNARY if name not in ("neg", "not")},
+    **{"log": (1, 1), "pow": (2, 2), "mod": (2, 2), "where": (3, 3), "sum": (1, 1), "mean": (1, 1)},
+    **{"min": (1, math.inf), "max": (1, math.inf), "piecewise": (3, math.inf)},
+}
+_OR, _AND, _NOT, _COMPARISON, _SUM, _PRODUCT, _SIGN, _POWER, _ATOM = range(9)
+_BINDING = {
+    **{"or": _OR, "and": _AND, "+": _SUM, "-": _SUM, "^": _POWER},
+    **dict.fromkeys(_COMPARISONS, _COMPARISON),
+    **dict.fromkeys(_PRODUCTS, _PRODUCT),
+}
+
+
+def parse(formula: object, what: str = "The formula") -> Expression:
+    """Read a number or the text of a formula. `what` names it in errors."""
+    if isinstance(formula, Number | Symbol | Call):
+        return formula
+    if callable(formula):
+        raise ModelError(f"{what} is a Python function. Write it as text, such as 'k * X / (K + X)'.")
+    if not isinstance(formula, str):
+        return Number(finite_number(formula, what))
+    if len(formula) > LONGEST:
+        raise ModelError(f"{what} is longer than the limit of {LONGEST:,} characters. Simplify it.")
+    try:
+        return _Parser(formula).whole()
+    except ModelError as error:
+        raise ModelError(f"{what}, {shorten(formula)}, cannot be read. {error}") from None
+
+
+class _Parser:
+    """Precedence climbing, in which a run of equal operators is a loop, so long sums do not recurse."""
+
+    def __init__(self, text: str) -> None:
+        self.waiting = [_SPELLINGS.get(token, token) for token in reversed(_TOKEN.findall(text))]
+        self.depth = 0
+
+    def peek(self) -> str:
+        return self.waiting[-1] if self.waiting else ""
+
+    def accept(self, token: str) -> bool:
+        found = self.peek() == token
+        if found:
+            self.waiting.pop()
+        return found
+
+    def refuse(self, expected: str) -> NoReturn:
+        token = self.peek()
+        hint = " To compare, write ==." if token == "=" else ""
+        if token[:1].isalnum() or token == "(":
+            hint = " To multiply, write *."
+        raise ModelError(f"Expected {expected} but found {shorten(token) if token else 'the end'}.{hint}")
+
+    def whole(self) -> Expression:
+        node = self.expression(_OR)
+        if self.waiting:
+            self.refuse("an operator")
+        return node
+
+    def expression(self, loosest: int) -> Expression:
+        self.depth += 1
+        if self.depth > DEEPEST:
+            raise ModelError(f"It is nested deeper than the limit of {DEEPEST}. Simplify it.")
+        node = self.operand()
+        while (binding := _BINDING.get(self.peek(), -1)) >= loosest:
+            operators, operands = [], [node]
+            while _BINDING.get(self.peek()) == binding:
+                operators.append(self.waiting.pop())
+                operands.append(self.expression(_SIGN if binding == _POWER else binding + 1))
+            node = _combine(binding, operators, operands)
+        self.depth -= 1
+        return node
+
+    def operand(self) -> Expression:
+        if self.accept("not"):
+            return call("not", self.expression(_NOT))
+        if self.accept("-"):
+            return call("neg", self.expression(_SIGN))
+        if self.accept("+"):
+            return self.expression(_SIGN)
+        if self.accept("("):
+            node = self.expression(_OR)
+            if not self.accept(")"):
+                self.refuse("')'")
+            return node
+        token = self.peek()
+        if re.match(r"\.?[0-9]", token):
+            return Number(float(self.waiting.pop()))
+        if token in KEYWORDS or not re.fullmatch(NAME, token):
+            self.refuse("a number, a name or '('")
+        self.waiting.pop()
+        if self.accept("("):
+            return _named_call(token, self.arguments(")"))
+        if self.accept("["):
+            return call("index", Symbol(token), *self.arguments("]"))
+        return Symbol(token)
+
+    def arguments(self, closing: str) -> list[Expression]:
+        found = [self.expression(_OR)]
+        while self.accept(","):
+            found.append(self.expression(_OR))
+        if not self.accept(closing):
+            self.refuse(repr(closing))
+        return found
+
+
+def _combine(binding: int, operators: list[str], operands: list[Expression]) -> Expression:
+    """Join a run of operands whose operators bind equally tightly."""
+    if binding == _COMPARISON:
+        pairs = zip(operators, pairwise(operands), strict=True)
+        tests = [call(_COMPARISONS[operator], *pair) for operator, pair in pairs]
+        return tests[0] if len(tests) == 1 else call("and", *tests)
+    steps = zip(operators, operands[1:], strict=True)
+    if binding == _SUM:
+        return call("add", operands[0], *[term if sign == "+" else call("neg", term) for sign, term in steps])
+    if binding == _PRODUCT:
+        factors = [operands[0]]
+        for operator, factor in steps:
+            if operator == "*":
+                factors.append(factor)
+            else:
+                factors = [call(_PRODUCTS[operator], call("mul", *factors), factor)]
+        return call("mul", *factors)
+    return call("pow" if binding == _POWER else operators[0], *operands)
+
+
+def _named_call(name: str, arguments: list[Expression]) -> Expression:
+    function = _ALIASES.get(name, name)
+    if function not in _ARITY:
+        raise ModelError(f"There is no function {shorten(name)}. {suggest(name, _ARITY)}")
+    fewest, most = _ARITY[function]
+    if not fewest <= len(arguments) <= most:
+        wanted = f"{fewest}" if fewest == most else f"{fewest} or more"
+        raise ModelError(f"{name}() takes {wanted} argument(s), not {len(arguments)}.")
+    if function != "piecewise":
+        return call(function, *arguments)
+    if len(arguments) % 2 == 0:
+        raise ModelError("Write piecewise(value, condition, ..., otherwise), ending with the otherwise.")
+    node = arguments[-1]
+    for position in range(len(arguments) - 3, -1, -2):
+        node = call("where", arguments[position + 1], arguments[position], node)
+    return node
+
+
+_WRITTEN = {function: operator for operator, function in (_COMPARISONS | _PRODUCTS).items()} | {
+    "and": "and",
+    "or": "or",
+    "pow": "^",
+}
+
+
+def write(node: Expression) -> str:
+    """The text of a formula, which `parse` reads back as the same tree."""
+    return _write(node, _OR)
+
+
+def _write(node: Expression, loosest: int) -> str:
+    text, binding = _spell(node)
+    return text if binding >= loosest else f"({text})"
+
+
+def _spell(node: Expression) -> tuple[str, int]:
+    if isinstance(node, Symbol):
+        return node.name, _ATOM
+    if isinstance(node, Number):
+        text = repr(node.value).removesuffix(".0").replace("inf", "1e999").replace("nan", "(0 / 0)")
+        return text, _SIGN if text.startswith("-") else _ATOM
+    function, (first, *rest) = node.function, node.arguments
+    if function == "add":
+        return _write(first, _SUM) + "".join(map(_signed_term, rest)), _SUM
+    if function in ("neg", "not"):
+        prefix, binding = ("-", _SIGN) if function == "neg" else ("not ", _NOT)
+        return prefix + _write(first, binding), binding
+    if function == "index":
+        return f"{write(first)}[{', '.join(map(write, rest))}]", _ATOM
+    if function not in _WRITTEN:
+        return f"{function}({', '.join(map(write, node.arguments))})", _ATOM
+    operator = _WRITTEN[function]
+    binding = _BINDING[operator]
+    left = _write(first, binding if binding == _PRODUCT else binding + 1)
+    gap = "^" if function == "pow" else f" {operator} "
+    return gap.join([left, *(_write(part, binding + 1) for part in rest)]), binding
+
+
+def _signed_term(term: Expression) -> str:
+    if isinstance(term, Number) and term.value < 0:
+        return f" - {write(Number(-term.value))}"
+    if isinstance(term, Call) and term.function == "neg":
+        return f" - {_write(term.arguments[0], _PRODUCT)}"
+    return f" + {_write(term, _PRODUCT)}"
