@@ -69,7 +69,8 @@ def mapk() -> Model:
         ("K_P", "K_PP", 0.025, 150, "KK_PP * "),
         ("K_PP", "K_P", 0.5, 150, ""),
     ]
-    reactions, parameters = [], {}
+    reactions = []
+    parameters: dict[str, float] = {}
     for j, (source, target, alpha, beta, kinase) in enumerate(steps, start=1):
         law = f"alpha{j} * {kinase}{source} / ({source} + beta{j})"
         reactions.append(Reaction(f"{source} -> {target}", propensity=law, name=f"R{j}"))
