@@ -11,10 +11,12 @@ from typing import TYPE_CHECKING, Any, NoReturn, TypeVar
 import numpy as np
 
 from vecssa.errors import ModelError, finite_number, positive_number, shorten, suggest, whole_number
+from vecssa.model.display import as_html, as_text
 from vecssa.model.event import Event, Rule
 from vecssa.model.expression import OVER_VOXELS, Call, Expression, Symbol, names_in, substitute, walk
 from vecssa.model.frozen import FrozenMapping
 from vecssa.model.reaction import Channel, Formula, Reaction, check_not_negative
+from vecssa.model.renaming import renamed_arguments
 from vecssa.model.syntax import CONSTANTS, KEYWORDS, NAME, parse
 
 if TYPE_CHECKING:
@@ -41,6 +43,8 @@ class Model:
     name : str, optional
     units : mapping, optional
         Labels for plots, such as ``{"time": "s"}``. They change no number.
+    notes : sequence of str, optional
+        Remarks shown with the model. `load_model` lists here the choices that it made.
     """
 
     species: Mapping[str, int]
@@ -51,6 +55,7 @@ class Model:
     observables: Mapping[str, Formula]
     name: str | None
     units: Mapping[str, str]
+    notes: tuple[str, ...]
     # The same model with its text read and its observables written out: what the kernels work from.
     channels: tuple[Channel, ...]
     rules: tuple[Rule, ...]
@@ -67,6 +72,7 @@ class Model:
         name: str | None = None,
         *,
         units: Mapping[str, str] | None = None,
+        notes: Iterable[str] = (),
     ) -> None:
         counts = {
             key: whole_number(value, f"The initial count of {key}")
@@ -78,15 +84,19 @@ class Model:
             key: finite_number(value, f"The parameter {key}")
             for key, value in _named(parameters, "parameters").items()
         }
+        formulas = _named(observables, "observables")
+        if not isinstance(units, Mapping | None):
+            raise ModelError(f"units must be a dict such as {{'time': 's'}}, not {shorten(units)}.")
         vars(self).update(
             species=FrozenMapping(counts),
             reactions=_listed(reactions, Reaction, "reactions"),
             parameters=FrozenMapping(values),
             volume=positive_number(volume, "volume"),
             events=_listed(events, Event, "events"),
-            observables=FrozenMapping(_named(observables, "observables")),
+            observables=FrozenMapping(formulas),
             name=None if name is None else str(name),
             units=FrozenMapping({str(key): str(unit) for key, unit in dict(units or {}).items()}),
+            notes=(notes,) if isinstance(notes, str) else tuple(map(str, notes)),
         )
         self._check_names_differ()
         self._define_observables()
@@ -99,6 +109,9 @@ class Model:
     def __setattr__(self, name: str, value: object) -> NoReturn:
         raise AttributeError("A Model cannot be changed. Pass parameters= or initial= to a call instead.")
 
+    def __delattr__(self, name: str) -> NoReturn:
+        self.__setattr__(name, None)
+
     def _content(self) -> tuple[Any, ...]:
         return tuple(self.species.items()), self.parameters, self.channels, self.rules, self.definitions
 
@@ -108,6 +121,22 @@ class Model:
 
     def __hash__(self) -> int:
         return hash(self._content())
+
+    def __repr__(self) -> str:
+        return as_text(self)
+
+    def _repr_html_(self) -> str:
+        return as_html(self)
+
+    def rename(self, names: Mapping[str, str]) -> Model:
+        """The same model with new names for some species, parameters or observables.
+
+        Parameters
+        ----------
+        names : mapping
+            From old names to new, such as ``{"level": "level_"}``. All change at once, so two can swap.
+        """
+        return Model(**renamed_arguments(self, names))
 
     @property
     def stoichiometry(self) -> xr.DataArray:

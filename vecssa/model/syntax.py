@@ -12,10 +12,11 @@ from vecssa.model.expression import DEEPEST, UNARY, Call, Expression, Number, Sy
 
 LONGEST = 1_000_000
 NAME = r"[^\W\d]\w*"
+NUMBER = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
 KEYWORDS = {"and", "or", "not"}
 CONSTANTS = {"pi": math.pi, "inf": math.inf, "true": 1.0, "false": 0.0, "True": 1.0, "False": 0.0}
 
-_TOKEN = re.compile(rf"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?|{NAME}|\*\*|&&|\|\||[<>=!]=|\S")
+_TOKEN = re.compile(rf"{NUMBER}|{NAME}|\*\*|&&|\|\||[<>=!]=|\S")
 _SPELLINGS = {
     **{"**": "^", "&&": "and", "||": "or", "&": "and", "|": "or", "!": "not"},
     **{"−": "-", "×": "*", "·": "*", "≤": "<=", "≥": ">=", "≠": "!="},

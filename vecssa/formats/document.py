@@ -1,0 +1,180 @@
+"""From XML text to a flat libSBML document that holds nothing we would have to ignore."""
+
+from __future__ import annotations
+
+import difflib
+import re
+from graphlib import CycleError, TopologicalSorter
+from itertools import accumulate
+from types import ModuleType
+from typing import Any, NoReturn
+from xml.parsers import expat
+
+from vecssa.errors import ModelError, require, shorten
+
+# libSBML recurses once for each level of nesting and each term of a sum, and crashes when its stack ends.
+DEEPEST_XML = 500
+LONGEST_CHAIN = 10_000
+LARGEST_EXPANSION = 50_000
+
+# Errors that leave the meaning plain: notes, annotations, labels, the order of lists, empty lists.
+_HARMLESS = {
+    *range(10401, 10405),
+    *range(10801, 10806),
+    *(10307, 10308, 10309, 10311, 20202, 20203, 21102, 21103, 21122, 21123, 21205),
+}
+_MEANINGFUL_ATTRIBUTES = (
+    *("initialAmount", "initialConcentration", "hasOnlySubstanceUnits", "boundaryCondition", "constant"),
+    *("stoichiometry", "reversible", "fast", "size", "volume", "value", "conversionFactor", "substanceUnits"),
+    *("initialValue", "persistent", "useValuesFromTriggerTime", "spatialDimensions", "extentUnits"),
+)
+
+
+def libsbml() -> ModuleType:
+    return require("libsbml", "sbml", "Reading SBML")
+
+
+def read_document(text: str) -> Any:
+    declaration = re.match(r"\s*<\?xml\s[^>]*>", text)
+    if declaration:  # it may name an encoding that no longer applies; line numbers are kept
+        text = "\n" * declaration[0].count("\n") + text[declaration.end() :]
+    text = '<?xml version="1.0" encoding="UTF-8"?>' + text
+    screen = _Screen(text)
+    document = libsbml().readSBMLFromString(text)
+    _check_errors(document)
+    if document.getModel() is None:
+        raise ModelError("The SBML document holds no <model>.")
+    if screen.has_submodels:
+        _flatten(document)
+    return document
+
+
+def check_infix(formula: str) -> None:
+    """Refuse infix text (Level 1, Antimony) whose tree would be too deep for libSBML."""
+    depths = accumulate(1 if bracket == "(" else -1 for bracket in re.findall(r"[()]", formula))
+    if max(depths, default=0) > DEEPEST_XML or len(re.findall(r"[-+*/^%!&|<>]", formula)) > 2 * LONGEST_CHAIN:
+        _refuse_size()
+
+
+def _refuse_size() -> NoReturn:
+    raise ModelError(
+        f"The model is nested deeper than the limit of {DEEPEST_XML}, or has a formula of more than "
+        f"{LONGEST_CHAIN:,} terms. Simplify it."
+    )
+
+
+class _Screen:
+    """One pass over the XML, before libSBML sees it, for whatever could do harm."""
+
+    def __init__(self, text: str) -> None:
+        self.has_submodels = False
+        self.open: list[tuple[str, list[int]]] = []  # each open element, and the heights of its children
+        parser = expat.ParserCreate(namespace_separator=" ")
+        parser.StartDoctypeDeclHandler = self.doctype
+        parser.StartElementHandler = self.start
+        parser.EndElementHandler = self.end
+        try:
+            parser.Parse(text, True)
+        except expat.ExpatError as error:
+            raise ModelError(f"The XML is not well formed, or is cut short: {error}.") from None
+
+    def doctype(self, name: str, system: str | None, public: str | None, has_subset: int) -> None:
+        if system or public or has_subset:
+            raise ModelError(
+                "The XML has a DOCTYPE with entities or an external definition. SBML needs none, and "
+                "vecssa never expands or fetches one. Delete the DOCTYPE."
+            )
+
+    def start(self, name: str, attributes: dict[str, str]) -> None:
+        tag = name.rpartition(" ")[2]
+        if not self.open:
+            self.root(tag, attributes)
+        if tag == "externalModelDefinition":
+            raise ModelError(
+                "The model has an externalModelDefinition (package comp), and vecssa never opens a file "
+                "that a model points to. Flatten the model into one file first."
+            )
+        if tag == "reaction" and attributes.get("fast", "").strip() in ("true", "1"):
+            reaction = attributes.get("id") or attributes.get("name")
+            raise ModelError(
+                f'Reaction {shorten(reaction)} is fast="true": fast reactions are not supported. '
+                'Give it finite rates and set fast="false".'
+            )
+        self.has_submodels |= tag == "submodel"
+        check_infix(attributes.get("formula", ""))
+        self.open.append((tag, []))
+        if len(self.open) > DEEPEST_XML:
+            _refuse_size()
+
+    def end(self, name: str) -> None:
+        tag, heights = self.open.pop()
+        height = max(heights, default=0) + (len(heights) if tag == "apply" else 1)
+        if height > LONGEST_CHAIN + DEEPEST_XML:
+            _refuse_size()
+        if self.open:
+            self.open[-1][1].append(height)
+
+    def root(self, tag: str, attributes: dict[str, str]) -> None:
+        if tag != "sbml":
+            raise ModelError(f"The XML is not SBML: it starts with <{tag[:40]}>. Export the model as SBML.")
+        for key, value in attributes.items():
+            address, _, attribute = key.rpartition(" ")
+            if attribute == "required" and value.strip() in ("true", "1"):
+                known = re.search(r"/level3/version\d+/(\w+)/", address)
+                package = known[1] if known else address
+                if package != "comp":
+                    raise ModelError(
+                        f"The model requires the SBML package {shorten(package)}, which is not supported. "
+                        "Export it as core SBML."
+                    )
+
+
+def _check_errors(document: Any) -> None:
+    """Refuse a document of which libSBML could not read some part that matters."""
+    for error in map(document.getError, range(document.getNumErrors())):
+        if not (error.isError() or error.isFatal()) or error.getErrorId() in _HARMLESS:
+            continue
+        if error.getPackage() not in ("", "core", "comp"):  # layout and the like: not required, so no law
+            continue
+        message = " ".join(error.getMessage().split())
+        detail = re.split(r"Reference: L\d\S* (?:Sections? [\d.]+)?", message)[-1].strip() or message
+        if re.search(r"required attribute|attribute '\w+' is (missing|required)", detail, re.IGNORECASE):
+            continue  # Level 2's defaults apply, and an attribute without a default is missed when needed
+        stray = re.search(r"Attribute '([^']+)' is not part of", detail)
+        if stray and not difflib.get_close_matches(stray[1], _MEANINGFUL_ATTRIBUTES, cutoff=0.75):
+            continue
+        raise ModelError(f"The SBML is faulty at line {error.getLine()}: {detail[:500]}")
+
+
+def _flatten(document: Any) -> None:
+    """Write out the submodels of the comp package, all of which are in this document."""
+    main, plugin = document.getModel(), document.getPlugin("comp")
+    if plugin is None:
+        return
+    models = {each.getId(): each for each in plugin.getListOfModelDefinitions()} | {main.getId(): main}
+    uses = {
+        name: [submodel.getModelRef() for submodel in model.getPlugin("comp").getListOfSubmodels()]
+        for name, model in models.items()
+    }
+    sizes: dict[str, int] = {}
+    depths: dict[str, int] = {}
+    try:
+        for name in TopologicalSorter(uses).static_order():
+            if name not in models:
+                raise ModelError(f"A submodel refers to {shorten(name)}, which the file does not define.")
+            own = 1 + models[name].getListOfAllElements().getSize()
+            sizes[name] = own + sum(sizes[used] for used in uses[name])
+            depths[name] = 1 + max((depths[used] for used in uses[name]), default=0)
+            if sizes[name] - own > LARGEST_EXPANSION or depths[name] > 50:
+                raise ModelError(
+                    f"The submodels expand past the limit of {LARGEST_EXPANSION:,} parts or 50 levels."
+                )
+    except CycleError:
+        raise ModelError("The submodels (package comp) contain each other in a circle.") from None
+    options = libsbml().ConversionProperties()
+    options.addOption("flatten comp", True)
+    options.addOption("performValidation", False)
+    document.getErrorLog().clearLog()
+    if document.convert(options) != libsbml().LIBSBML_OPERATION_SUCCESS:
+        _check_errors(document)
+        raise ModelError("libSBML cannot flatten the submodels (package comp). Export a flat model.")

@@ -1,0 +1,140 @@
+"""SBML events, whose delays and priorities say more than ours can."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass, replace
+from itertools import combinations
+from typing import Any
+
+from vecssa.errors import ModelError
+from vecssa.formats.symbols import Symbols
+from vecssa.model.expression import TIME, ZERO, Call, Expression, Number, call, names_in, substitute, subtract
+
+
+@dataclass(frozen=True)
+class FileEvent:
+    """An event as the file has it."""
+
+    label: str
+    trigger: Expression
+    assignments: Mapping[str, Expression]
+    delay: Expression
+    priority: Expression | None
+    at_start: bool
+    persistent: bool
+    early_values: bool  # whether assignments are worked out when it is triggered, not when it is carried out
+
+    def rewritten(self, rewrite: Callable[[Expression], Expression]) -> FileEvent:
+        return replace(
+            self,
+            trigger=rewrite(self.trigger),
+            assignments={name: rewrite(value) for name, value in self.assignments.items()},
+            delay=rewrite(self.delay),
+            priority=None if self.priority is None else rewrite(self.priority),
+        )
+
+
+def read_events(model: Any, symbols: Symbols) -> list[FileEvent]:
+    events = []
+    for position, event in enumerate(model.getListOfEvents(), start=1):
+        label = event.getName() or event.getId() or f"event {position}"
+        what = f"The event {label!r}"
+        trigger, delay, priority = (
+            symbols.math.read(part.getMath(), what) if part is not None and part.isSetMath() else None
+            for part in (event.getTrigger(), event.getDelay(), event.getPriority())
+        )
+        if trigger is None:
+            symbols.notes.append(f"{what} has no trigger, so it never fires.")
+            continue
+        assignments = {}
+        for assignment in event.getListOfEventAssignments():
+            name = symbols.target(assignment.getVariable(), what)
+            if name in symbols.rules or name in assignments:
+                raise ModelError(f"{what} assigns to {name} twice, or against an assignment rule. Keep one.")
+            if assignment.isSetMath():
+                assignments[name] = symbols.math.read(assignment.getMath(), what)
+        for name in assignments.keys() & symbols.species.keys():
+            if names_in(symbols.sizes[name]) & assignments.keys():
+                raise ModelError(
+                    f"{what} sets both the concentration of {name} and the size of its compartment, which "
+                    "is not supported. Make the species an amount (hasOnlySubstanceUnits)."
+                )
+        switch = event.getTrigger()
+        at_start = switch.isSetInitialValue() and not switch.getInitialValue()
+        persistent = not switch.isSetPersistent() or switch.getPersistent()
+        early = not event.isSetUseValuesFromTriggerTime() or event.getUseValuesFromTriggerTime()
+        events.append(
+            FileEvent(label, trigger, assignments, delay or ZERO, priority, at_start, persistent, early)
+        )
+    return events
+
+
+def without_delay(event: FileEvent, constants: Collection[str]) -> FileEvent:
+    """The same event with a later trigger. Its formulas must have their rules written out."""
+    delay, threshold = event.delay, _threshold(event.trigger)
+    if delay == ZERO:
+        return event
+    timed = {"time", *constants}
+    obstacle = None
+    if not names_in(event.trigger) <= timed:
+        obstacle = "its trigger depends on the state"
+    elif not names_in(delay) <= set(constants):
+        obstacle = "the delay changes during a run"
+    elif event.early_values and not names_in(*event.assignments.values()) <= timed:
+        obstacle = "it assigns values taken from the state when it was triggered (useValuesFromTriggerTime)"
+    elif not event.persistent and threshold is None:
+        obstacle = "it can be cancelled while it waits (persistent is false)"
+    elif isinstance(delay, Number) and not delay.value > 0:
+        obstacle = f"the delay is {delay.value:g}"
+    if obstacle:
+        raise ModelError(
+            f"The event {event.label!r} has a delay, and {obstacle}. Event delays are supported only where "
+            "they amount to a later time in the trigger. Remove the delay, or put it in the trigger."
+        )
+    earlier = {"time": subtract(TIME, delay)}
+    shifted = substitute(event.trigger, earlier)
+    if isinstance(threshold, Number) and (threshold.value > 0 or (threshold == ZERO and _is_strict(event))):
+        trigger = call("ge", TIME, call("add", threshold, delay))
+        event = replace(event, at_start=True)
+    elif event.at_start:  # until the delay is over, the trigger keeps the value it had before time 0
+        trigger = call("and", call("ge", TIME, delay), shifted)
+    else:
+        trigger = call("or", call("lt", TIME, delay), shifted)
+    assignments = {
+        name: substitute(value, earlier) if event.early_values else value
+        for name, value in event.assignments.items()
+    }
+    return replace(event, trigger=trigger, assignments=assignments, delay=ZERO, early_values=False)
+
+
+def _is_strict(event: FileEvent) -> bool:
+    return isinstance(event.trigger, Call) and event.trigger.function in ("gt", "lt")
+
+
+def _threshold(trigger: Expression) -> Expression | None:
+    """The `c` of a trigger that is just `time >= c`, in any of its spellings."""
+    if isinstance(trigger, Call) and trigger.function in ("ge", "gt", "le", "lt"):
+        larger, smaller = trigger.arguments[:: 1 if trigger.function in ("ge", "gt") else -1]
+        if larger == TIME and "time" not in names_in(smaller):
+            return smaller
+    return None
+
+
+def doubts_about_order(events: list[FileEvent]) -> list[str]:
+    """Say where events that fall due together could be carried out otherwise than SBML asks."""
+    reads = [names_in(*event.assignments.values()) for event in events]
+    watches = [names_in(event.trigger) for event in events]
+    times = [_threshold(event.trigger) for event in events]
+    for i, j in combinations(range(len(events)), 2):
+        if isinstance(times[i], Number) and isinstance(times[j], Number) and times[i] != times[j]:
+            continue
+        first, second = events[i], events[j]
+        pair = f"If the events {first.label!r} and {second.label!r} fall due at one instant"
+        touched = first.assignments.keys() & {*second.assignments, *reads[j], *watches[j]}
+        touched |= second.assignments.keys() & {*reads[i], *watches[i]}
+        if touched and first.priority is not None and first.priority == second.priority:
+            return [
+                f"{pair}, they go in the order listed, where SBML draws lots. Give them unequal priorities."
+            ]
+    return []

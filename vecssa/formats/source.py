@@ -1,0 +1,90 @@
+"""Getting a model's text, however it was saved."""
+
+from __future__ import annotations
+
+import codecs
+import gzip
+import io
+import os
+import re
+import zlib
+from pathlib import Path
+
+from vecssa.errors import ModelError, shorten, suggest
+
+LARGEST_FILE = 100_000_000  # bytes, once unpacked
+
+_MARKS = {
+    **{codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF32_BE: "utf-32"},  # first: they begin as UTF-16's do
+    **{codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16"},
+}
+_SUFFIXES = (".xml", ".sbml", ".ant", ".antimony", ".txt", ".gz")
+
+
+def read_source(source: object) -> tuple[str, Path | None]:
+    """The text, with plain line ends and no byte-order mark, and the file that it came from, if any."""
+    path = None
+    if isinstance(source, os.PathLike) or (isinstance(source, str) and _names_a_file(source)):
+        path = Path(os.path.expanduser(os.fsdecode(source)))
+        source = _read_file(path)
+    if not isinstance(source, str | bytes):
+        raise ModelError(f"load_model takes a path, or SBML or Antimony text, not {shorten(source)}.")
+    subject = "The text" if path is None else f"The file {path.name}"
+    if isinstance(source, bytes) and source.startswith(b"\x1f\x8b"):
+        source = _unpack(source, subject)
+    if len(source) > LARGEST_FILE:
+        raise ModelError(f"{subject} is larger than the limit of {LARGEST_FILE // 10**6} MB.")
+    if isinstance(source, bytes) and source.startswith(b"PK\x03\x04"):
+        raise ModelError(f"{subject} is a zip or COMBINE archive. Unpack it and load the SBML file inside.")
+    text = _decode(source) if isinstance(source, bytes) else source
+    text = re.sub(r"\r+\n|\r", "\n", text.lstrip("\ufeff").rstrip("\0\x1a"))
+    if re.search(r"[\x00-\x08\ud800-\udfff]", text):
+        raise ModelError(f"{subject} holds binary data, and is neither SBML nor Antimony.")
+    if not text.strip():
+        raise ModelError(f"{subject} is empty.")
+    return text, path
+
+
+def _names_a_file(text: str) -> bool:
+    """Any model has a line break, a tag, an arrow or a statement; a file's name seldom does."""
+    if "\n" in text or "\r" in text or not text.strip():
+        return False
+    return not re.search(r"[<>;=]", text) or text.lower().endswith(_SUFFIXES) or os.path.isfile(text)
+
+
+def _read_file(path: Path) -> bytes:
+    try:
+        with path.open("rb") as file:
+            return file.read(LARGEST_FILE + 1)
+    except (OSError, ValueError) as error:
+        if "://" in str(path) or re.match(r"(https?|ftp):", str(path)):
+            raise ModelError("load_model does not download. Save the file, and pass its path.") from None
+        hint = ""
+        if isinstance(error, FileNotFoundError) and os.access(path.parent, os.R_OK):
+            models = [name for name in os.listdir(path.parent) if name.lower().endswith(_SUFFIXES)]
+            hint = f" {suggest(path.name, sorted(models))}" if models else ""
+        reason = getattr(error, "strerror", None) or error
+        raise ModelError(f"Cannot open {shorten(str(path), 200)}: {reason}.{hint}") from None
+
+
+def _unpack(data: bytes, subject: str) -> bytes:
+    try:
+        return gzip.GzipFile(fileobj=io.BytesIO(data)).read(LARGEST_FILE + 1)
+    except (OSError, EOFError, zlib.error) as error:
+        raise ModelError(f"{subject} is gzipped, but damaged or cut short ({error}).") from None
+
+
+def _decode(data: bytes) -> str:
+    """Trust the bytes over an XML declaration, which editors leave as it was when they change encoding."""
+    encodings = [encoding for mark, encoding in _MARKS.items() if data.startswith(mark)]
+    if b"\0" in data[:2]:
+        encodings.append("utf-16-be" if data[0] == 0 else "utf-16-le")
+    encodings.append("utf-8")
+    if declared := re.match(rb"\s*<\?xml[^>]*encoding=[\"'](?!utf)([\w-]+)", data[:200], re.IGNORECASE):
+        encodings.append(declared[1].decode())
+    for encoding in [*encodings, "cp1252"]:
+        try:
+            return data.decode(encoding)
+        except (UnicodeError, LookupError):
+            continue
+    return data.decode("latin-1")
