@@ -53,7 +53,7 @@ def choose_scale(
 ) -> Scale:
     """Decide what the amounts mean, from the `starts` of the species that reactions change."""
     if not isinstance(choice, str):
-        remark = f"One unit of amount was read as {choice:g} molecules, and counts were rounded."
+        remark = f"One unit of amount was read as {choice:g} molecule(s), and counts were rounded."
         return Scale(dict.fromkeys(species, choice), choice, True, remark)
     units = {name: substance_unit(model, element) for name, element in species.items()}
     declared = {name: _molecules_in(model, unit) for name, unit in units.items()}

@@ -11,6 +11,8 @@ from typing import Any, NoReturn
 from xml.parsers import expat
 
 from vecssa.errors import ModelError, require, shorten
+from vecssa.formats.isolation import convert_apart
+from vecssa.model.syntax import NUMBER
 
 # libSBML recurses once for each level of nesting and each term of a sum, and crashes when its stack ends.
 DEEPEST_XML = 500
@@ -21,13 +23,28 @@ LARGEST_EXPANSION = 50_000
 _HARMLESS = {
     *range(10401, 10405),
     *range(10801, 10806),
-    *(10307, 10308, 10309, 10311, 20202, 20203, 21102, 21103, 21122, 21123, 21205),
+    *(10307, 10308, 10309, 10310, 10311, 20202, 20203, 21102, 21103, 21122, 21123, 21205),
 }
 _MEANINGFUL_ATTRIBUTES = (
-    *("initialAmount", "initialConcentration", "hasOnlySubstanceUnits", "boundaryCondition", "constant"),
-    *("stoichiometry", "reversible", "fast", "size", "volume", "value", "conversionFactor", "substanceUnits"),
+    *(
+        "initialAmount",
+        "initialConcentration",
+        "hasOnlySubstanceUnits",
+        "boundaryCondition",
+    ),
+    *("stoichiometry", "reversible", "size", "volume", "value", "conversionFactor", "substanceUnits"),
     *("initialValue", "persistent", "useValuesFromTriggerTime", "spatialDimensions", "extentUnits"),
 )
+_INTEGER_TYPE = re.compile(r"""(<(?:\w+:)?cn\b[^<>]{0,200}?\s)type=["']integer["']""")
+_NUMBER = re.compile(rf"[-+]?(?:{NUMBER}|inf|nan)", re.IGNORECASE)
+_FLATTEN = """
+document, options = libsbml.readSBMLFromString(text), libsbml.ConversionProperties()
+options.addOption("flatten comp", True)
+options.addOption("performValidation", False)
+document.getErrorLog().clearLog()
+result = document.convert(options) == libsbml.LIBSBML_OPERATION_SUCCESS and document.toSBML()
+complaint = document.getErrorLog().toString()
+"""
 
 
 def libsbml() -> ModuleType:
@@ -40,19 +57,24 @@ def read_document(text: str) -> Any:
         text = "\n" * declaration[0].count("\n") + text[declaration.end() :]
     text = '<?xml version="1.0" encoding="UTF-8"?>' + text
     screen = _Screen(text)
+    # libSBML holds an integer in 32 bits, and drops any decimals. As reals, they all read right.
+    text = _INTEGER_TYPE.sub(r"\1", text)
     document = libsbml().readSBMLFromString(text)
     _check_errors(document)
     if document.getModel() is None:
         raise ModelError("The SBML document holds no <model>.")
-    if screen.has_submodels:
-        _flatten(document)
+    if screen.has_submodels and document.getPlugin("comp") is not None:
+        _check_submodels(document)
+        failure = "The submodels (package comp) cannot be flattened."
+        document = libsbml().readSBMLFromString(convert_apart(libsbml(), _FLATTEN, text, failure))
     return document
 
 
 def check_infix(formula: str) -> None:
     """Refuse infix text (Level 1, Antimony) whose tree would be too deep for libSBML."""
     depths = accumulate(1 if bracket == "(" else -1 for bracket in re.findall(r"[()]", formula))
-    if max(depths, default=0) > DEEPEST_XML or len(re.findall(r"[-+*/^%!&|<>]", formula)) > 2 * LONGEST_CHAIN:
+    chains = (sum(map(formula.count, operators)) for operators in ("+-", "*/^%", "!&|"))
+    if max(depths, default=0) > DEEPEST_XML or max(chains) > LONGEST_CHAIN:
         _refuse_size()
 
 
@@ -69,7 +91,9 @@ class _Screen:
     def __init__(self, text: str) -> None:
         self.has_submodels = False
         self.open: list[tuple[str, list[int]]] = []  # each open element, and the heights of its children
-        parser = expat.ParserCreate(namespace_separator=" ")
+        self.digits: list[str] = []  # the text of the open <cn>
+        self.parser = parser = expat.ParserCreate(namespace_separator=" ")
+        parser.CharacterDataHandler = self.text
         parser.StartDoctypeDeclHandler = self.doctype
         parser.StartElementHandler = self.start
         parser.EndElementHandler = self.end
@@ -94,22 +118,39 @@ class _Screen:
                 "The model has an externalModelDefinition (package comp), and vecssa never opens a file "
                 "that a model points to. Flatten the model into one file first."
             )
-        if tag == "reaction" and attributes.get("fast", "").strip() in ("true", "1"):
+        if tag == "reaction" and attributes.get("fast", "").strip().lower() in ("true", "1"):
             reaction = attributes.get("id") or attributes.get("name")
             raise ModelError(
                 f'Reaction {shorten(reaction)} is fast="true": fast reactions are not supported. '
                 'Give it finite rates and set fast="false".'
             )
+        if tag == "sep":
+            self.check_number()
         self.has_submodels |= tag == "submodel"
         check_infix(attributes.get("formula", ""))
         self.open.append((tag, []))
         if len(self.open) > DEEPEST_XML:
             _refuse_size()
 
+    def text(self, characters: str) -> None:
+        if self.open[-1][0] == "cn":
+            self.digits.append(characters)
+
+    def check_number(self) -> None:
+        """libSBML would read 2,5 as 2."""
+        number, self.digits = "".join(self.digits).strip(), []
+        if len(number) > 2000 or not _NUMBER.fullmatch(number):
+            line = self.parser.CurrentLineNumber
+            raise ModelError(f"The <cn> at line {line} holds {shorten(number)}, not a number such as 2.5.")
+
     def end(self, name: str) -> None:
         tag, heights = self.open.pop()
+        if tag == "cn":
+            self.check_number()
         height = max(heights, default=0) + (len(heights) if tag == "apply" else 1)
-        if height > LONGEST_CHAIN + DEEPEST_XML:
+        if height > LONGEST_CHAIN + DEEPEST_XML or (
+            tag in ("piecewise", "lambda") and len(heights) > DEEPEST_XML
+        ):
             _refuse_size()
         if self.open:
             self.open[-1][1].append(height)
@@ -146,11 +187,9 @@ def _check_errors(document: Any) -> None:
         raise ModelError(f"The SBML is faulty at line {error.getLine()}: {detail[:500]}")
 
 
-def _flatten(document: Any) -> None:
-    """Write out the submodels of the comp package, all of which are in this document."""
+def _check_submodels(document: Any) -> None:
+    """Refuse submodels that would flatten to something huge, or never stop."""
     main, plugin = document.getModel(), document.getPlugin("comp")
-    if plugin is None:
-        return
     models = {each.getId(): each for each in plugin.getListOfModelDefinitions()} | {main.getId(): main}
     uses = {
         name: [submodel.getModelRef() for submodel in model.getPlugin("comp").getListOfSubmodels()]
@@ -171,10 +210,3 @@ def _flatten(document: Any) -> None:
                 )
     except CycleError:
         raise ModelError("The submodels (package comp) contain each other in a circle.") from None
-    options = libsbml().ConversionProperties()
-    options.addOption("flatten comp", True)
-    options.addOption("performValidation", False)
-    document.getErrorLog().clearLog()
-    if document.convert(options) != libsbml().LIBSBML_OPERATION_SUCCESS:
-        _check_errors(document)
-        raise ModelError("libSBML cannot flatten the submodels (package comp). Export a flat model.")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, replace
 from itertools import combinations
@@ -93,23 +94,16 @@ def without_delay(event: FileEvent, constants: Collection[str]) -> FileEvent:
             "they amount to a later time in the trigger. Remove the delay, or put it in the trigger."
         )
     earlier = {"time": subtract(TIME, delay)}
-    shifted = substitute(event.trigger, earlier)
-    if isinstance(threshold, Number) and (threshold.value > 0 or (threshold == ZERO and _is_strict(event))):
-        trigger = call("ge", TIME, call("add", threshold, delay))
-        event = replace(event, at_start=True)
-    elif event.at_start:  # until the delay is over, the trigger keeps the value it had before time 0
-        trigger = call("and", call("ge", TIME, delay), shifted)
-    else:
-        trigger = call("or", call("lt", TIME, delay), shifted)
+    # Until the delay is over, the trigger keeps the value with which the file's own trigger sets out.
+    before = ZERO if event.at_start else substitute(event.trigger, {"time": 0.0})
+    trigger = call("where", call("lt", TIME, delay), before, substitute(event.trigger, earlier))
+    if isinstance(threshold, Number) and before == ZERO:
+        trigger = call("ge", TIME, call("add", max(threshold.value, 0.0), delay))
     assignments = {
         name: substitute(value, earlier) if event.early_values else value
         for name, value in event.assignments.items()
     }
     return replace(event, trigger=trigger, assignments=assignments, delay=ZERO, early_values=False)
-
-
-def _is_strict(event: FileEvent) -> bool:
-    return isinstance(event.trigger, Call) and event.trigger.function in ("gt", "lt")
 
 
 def _threshold(trigger: Expression) -> Expression | None:
@@ -121,20 +115,54 @@ def _threshold(trigger: Expression) -> Expression | None:
     return None
 
 
-def doubts_about_order(events: list[FileEvent]) -> list[str]:
-    """Say where events that fall due together could be carried out otherwise than SBML asks."""
+def check_order(events: list[FileEvent], constants: Mapping[str, float]) -> list[str]:
+    """Refuse, or else give a doubt about, events whose effect when due together is not what SBML asks.
+
+    Ours go by priority and then as listed, are never cancelled, and work out their values in their turn.
+    """
+    events = sorted(events, key=lambda event: -getattr(event.priority, "value", 0.0))
+    triggers = [substitute(event.trigger, constants) for event in events]
+    instants = [getattr(_threshold(trigger), "value", None) for trigger in triggers]
     reads = [names_in(*event.assignments.values()) for event in events]
-    watches = [names_in(event.trigger) for event in events]
-    times = [_threshold(event.trigger) for event in events]
+    watches = [names_in(trigger) for trigger in triggers]
+    writers = Counter(name for event in events for name in event.assignments)
+
+    def may_coincide(i: int, j: int) -> bool:
+        if instants[i] is None and instants[j] is None:
+            return True
+        if instants[i] is not None and instants[j] is not None:
+            return instants[i] == instants[j]
+        # A reaction never fires just at a set time, so it takes the start, or a third event.
+        timed, other = (i, j) if instants[j] is None else (j, i)
+        pair = Counter([*events[i].assignments, *events[j].assignments])
+        third = any(writers[name] > pair[name] for name in watches[other])
+        return third or "time" in watches[other] or not instants[timed]
+
+    doubts: list[str] = []
     for i, j in combinations(range(len(events)), 2):
-        if isinstance(times[i], Number) and isinstance(times[j], Number) and times[i] != times[j]:
-            continue
         first, second = events[i], events[j]
-        pair = f"If the events {first.label!r} and {second.label!r} fall due at one instant"
-        touched = first.assignments.keys() & {*second.assignments, *reads[j], *watches[j]}
-        touched |= second.assignments.keys() & {*reads[i], *watches[i]}
-        if touched and first.priority is not None and first.priority == second.priority:
-            return [
-                f"{pair}, they go in the order listed, where SBML draws lots. Give them unequal priorities."
-            ]
-    return []
+        if not may_coincide(i, j):
+            continue
+        written, certain = (
+            first.assignments.keys(),
+            triggers[i] == triggers[j] or None not in (instants[i], instants[j]),
+        )
+        if second.early_values and written & reads[j]:
+            conflict = "the second would use values from before the first (useValuesFromTriggerTime)"
+        elif not second.persistent and written & watches[j]:
+            conflict = "the first could cancel the second (persistent is false)"
+        elif first.priority == second.priority is not None and (
+            written & {*second.assignments, *reads[j]} or second.assignments.keys() & reads[i]
+        ):
+            conflict, certain = "their equal priorities would put them in random order", False
+        else:
+            continue
+        pair = f"events {first.label!r} and {second.label!r} fall due together"
+        if certain:
+            raise ModelError(
+                f"The {pair}, and {conflict}, which is not supported. Merge them into one event."
+            )
+        doubts = doubts or [
+            f"If the {pair}, then in SBML {conflict}. Here they simply go one after the other."
+        ]
+    return doubts

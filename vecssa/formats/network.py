@@ -10,7 +10,7 @@ from typing import Any
 
 from vecssa.errors import ModelError
 from vecssa.formats.amounts import choose_scale, is_whole, substance_unit, unit_label
-from vecssa.formats.events import FileEvent, doubts_about_order, read_events, without_delay
+from vecssa.formats.events import FileEvent, check_order, read_events, without_delay
 from vecssa.formats.names import some
 from vecssa.formats.reversible import NetLaw
 from vecssa.formats.symbols import Symbols, ordered
@@ -58,7 +58,9 @@ class Translation:
         ]
         self._check_concentrations()
         events = [self._in_counts(event) for event in self.events]
-        self.doubts += doubts_about_order(events)
+        self.doubts += check_order(
+            events, {k: v for k, v in self.parameters.items() if k not in self.assigned}
+        )
         name = self.source.getName() or self.source.getId()
         return Model(
             self.counts,
@@ -108,6 +110,8 @@ class Translation:
                 self.notes.append(
                     f"No reaction changes {name} and it is no whole count, so it is a parameter."
                 )
+        if not self.counts:
+            raise ModelError("The model has no species that can be counted, so there is nothing to simulate.")
         if unset := [name for name in symbols.species if name in symbols.unset]:
             self.notes.append(f"The file gives no initial amount for {some(unset)}, so 0 was taken.")
 
@@ -160,7 +164,10 @@ class Translation:
         if derived:
             self.notes.append(f"These follow from other parameters, and are written out: {some(derived)}.")
         once = [f for n, f in symbols.starts.items() if n not in symbols.rules and n not in symbols.laws]
-        if stale := sorted(symbols.behind(once) & self.assigned & symbols.parameters.keys()):
+        sources = symbols.behind(once)
+        if counted := [name for name in self.counts if name in sources]:
+            self.notes.append(f"Values worked out from the start of {some(counted)} do not follow initial=.")
+        if stale := sorted(sources & self.assigned & symbols.parameters.keys()):
             self.doubts.append(
                 f"Events change {some(stale)}, on which initial values depend. Those follow parameters= of "
                 "load_model, but not of a later call."

@@ -5,12 +5,14 @@ The split is read from the law's form. Trial states then check that the parts be
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Collection, Mapping
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from vecssa.model.expression import ZERO, Call, Expression, Number, call, evaluate, names_in
+from vecssa.model.expression import ZERO, Call, Expression, Number, call, evaluate, names_in, parts_of
 
 Parts = tuple[Expression, Expression]  # a formula is the first minus the second
 
@@ -31,10 +33,14 @@ class NetLaw:
     ) -> None:
         self.law, self.reactants, self.products, self.change = law, reactants, products, change
         self.own = {*reactants, *products}
+        self.constants = constants
+
+    @cached_property
+    def states(self) -> dict[str, Any]:
         generator = np.random.default_rng(0)  # the same states every time, so that a file always reads alike
-        self.states: dict[str, Any] = {
-            name: constants[name] if name in constants else generator.choice(_COUNTS, _TRIALS)
-            for name in sorted(names_in(law))
+        return {
+            name: self.constants[name] if name in self.constants else generator.choice(_COUNTS, _TRIALS)
+            for name in sorted(names_in(self.law))
         }
 
     def directions(self) -> Parts | None:
@@ -100,7 +106,7 @@ class NetLaw:
         if len(differences) > 1 or not (differences or flipped):
             return node, ZERO
         first, second = (
-            call("div", call("mul", *kept, part), call("mul", *divisors))
+            _cancelled(call("div", call("mul", *kept, part), call("mul", *divisors)))
             for part in (differences[0] if differences else (Number(1.0), ZERO))
         )
         return (second, first) if flipped else (first, second)
@@ -118,3 +124,14 @@ def _factors(node: Expression) -> tuple[list[Expression], list[Expression]]:
         return above, [*below, node.arguments[1]]
     pairs = [_factors(argument) for argument in node.arguments]
     return [part for above, _ in pairs for part in above], [part for _, below in pairs for part in below]
+
+
+def _cancelled(node: Expression) -> Expression:
+    """The same quotient without what is both above and below the line, which could give 0 / 0."""
+    above, divisors = _factors(node)
+    below = [factor for divisor in divisors for factor in parts_of(divisor, "mul")]
+    common = Counter(above) & Counter(below)
+    if not common:
+        return node
+    top, bottom = (call("mul", *(Counter(side) - common).elements()) for side in (above, below))
+    return call("div", top, bottom)

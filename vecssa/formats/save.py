@@ -12,6 +12,7 @@ import re
 import secrets
 import shutil
 from collections.abc import Mapping
+from decimal import Decimal
 from pathlib import Path
 from xml.etree.ElementTree import Element, SubElement, indent, tostring
 
@@ -227,9 +228,10 @@ def _number(parent: Element, value: float) -> None:
         if value < 0:
             _add(parent := _add(parent, "apply"), "minus")
         _add(parent, "infinity")
-    elif "e" in (text := _spell(value)):
+    elif "e" in (text := _spell(value)) and float(f"{value:.14e}") == value:
+        # A longer mantissa would be rounded once on its own, and again with its exponent.
         element = _add(parent, "cn", type="e-notation")
         element.text, _, exponent = text.partition("e")
         _add(element, "sep").tail = str(int(exponent))
     else:
-        _add(parent, "cn").text = text
+        _add(parent, "cn").text = format(Decimal(text), "f")

@@ -114,10 +114,10 @@ class Symbols:
 
     def _read_attributes(self, model: Any) -> None:
         for name, compartment in self.compartments.items():
-            if compartment.isSetSize() or model.getLevel() == 1:
+            if (compartment.isSetSize() or model.getLevel() == 1) and not math.isnan(compartment.getSize()):
                 self.starts[name] = Number(compartment.getSize())
         for name, parameter in self.parameters.items():
-            if parameter.isSetValue():
+            if parameter.isSetValue() and not math.isnan(parameter.getValue()):
                 self.starts[name] = Number(parameter.getValue())
         for name, reference in self.references.items():
             self.starts[name] = self.stoichiometry(reference, by_id=False)
@@ -200,7 +200,7 @@ class Symbols:
                     raise ModelError(f"Reaction {name!r} defines {local.getId()!r} twice. Keep one.")
                 scope[local.getId()] = full = self._fresh(f"{reaction.getId() or name}_{local.getId()}")
                 self.parameters[full] = local
-                if local.isSetValue():
+                if local.isSetValue() and not math.isnan(local.getValue()):
                     self.starts[full] = Number(local.getValue())
             what = f"The kinetic law of reaction {name!r}"
             self.starts[name] = self.laws[name] = self.math.read(law.getMath(), what, scope)
@@ -229,5 +229,5 @@ def ordered(needs: Mapping[str, set[str]]) -> list[str]:
         order = TopologicalSorter({name: sorted(needed) for name, needed in needs.items()}).static_order()
         return [name for name in order if name in needs]
     except CycleError as error:
-        circle = shorten(" -> ".join(error.args[1]), 200)
+        circle = " -> ".join(error.args[1])[:200]
         raise ModelError(f"Rules or initial assignments form a circle: {circle}. Break it.") from None

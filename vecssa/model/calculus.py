@@ -12,6 +12,13 @@ def _square(x: Expression) -> Expression:
     return call("mul", x, x)
 
 
+def _digamma_after(x: Expression) -> Expression:
+    """ψ(x + 1) to about 1e-7: twelve steps of its recurrence, then ψ(y + 1/2) ≈ log(y + 1 / 24y)."""
+    y = call("add", x, 12.5)
+    steps = [call("div", -1, call("add", x, k)) for k in range(1, 13)]
+    return call("add", call("log", call("add", y, call("div", 1 / 24, y))), *steps)
+
+
 _SLOPES: dict[str, Callable[[Expression], Expression]] = {
     "neg": lambda x: Number(-1.0),
     "exp": lambda x: call("exp", x),
@@ -32,7 +39,7 @@ _SLOPES: dict[str, Callable[[Expression], Expression]] = {
     "asinh": lambda x: call("pow", call("add", _square(x), 1), -0.5),
     "acosh": lambda x: call("pow", subtract(_square(x), 1), -0.5),
     "atanh": lambda x: call("div", 1, subtract(1, _square(x))),
-    "factorial": lambda x: call("mul", call("factorial", x), call("log", call("add", x, 0.5))),  # Stirling
+    "factorial": lambda x: call("mul", call("factorial", x), _digamma_after(x)),
 }
 
 

@@ -188,11 +188,20 @@ def rewrite(node: Expression, rule: Callable[[Expression], Expression]) -> Expre
 
 def substitute(node: Expression, values: Mapping[str, Expression | float]) -> Expression:
     """Replace names by numbers or formulas, all at once."""
+    done: dict[Call, Expression] = {}  # definitions that are written out repeat their parts many times
 
-    def replace(part: Expression) -> Expression:
-        return call("add", values[part.name]) if isinstance(part, Symbol) and part.name in values else part
+    def visit(part: Expression) -> Expression:
+        if not isinstance(part, Call):
+            return (
+                call("add", values[part.name]) if isinstance(part, Symbol) and part.name in values else part
+            )
+        if part not in done:
+            arguments = [visit(argument) for argument in part.arguments]
+            same = all(new is old for new, old in zip(arguments, part.arguments, strict=True))
+            done[part] = part if same else call(part.function, *arguments)
+        return done[part]
 
-    return rewrite(node, replace)
+    return visit(node)
 
 
 def _apply(function: str, values: list[Any]) -> Any:

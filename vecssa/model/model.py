@@ -184,8 +184,11 @@ class Model:
         for reaction in self.reactions:
             subject = f"reaction {shorten(reaction.label)}"
             for law in reaction.laws():
-                check_not_negative(substitute(law, parameters), f"The rate of {subject}")
-            check_not_negative(substitute(parse(reaction.delay), parameters), f"The delay of {subject}")
+                what = f"The {'propensity' if reaction.rate is None else 'rate'} of {subject}"
+                check_not_negative(substitute(self.resolve(law, what), parameters), what)
+        for channel in self.channels:
+            what = f"The delay of reaction {shorten(channel.label)}"
+            check_not_negative(substitute(channel.delay, parameters), what)
 
     def _check_names_differ(self) -> None:
         kinds: dict[str, str] = {}
