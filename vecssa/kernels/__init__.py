@@ -1,0 +1,1 @@
+"""Array machinery: a block of paths is an array with species first and paths (lanes) last."""

@@ -1,0 +1,55 @@
+"""Array types, and small operations that NumPy does not do quickly by itself."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+Floats = NDArray[np.float64]
+Integers = NDArray[np.integer[Any]]
+Mask = NDArray[np.bool_]
+Lanes = Integers | slice  # some columns of a block
+Instruction = tuple[Callable[..., Any], tuple[Any, ...]]  # a function, and its inputs followed by its output
+
+EVERY = slice(None)
+_CACHE_LINE = 64
+
+
+def aligned(shape: tuple[int, ...], dtype: DTypeLike = np.float64) -> NDArray[Any]:
+    """An empty array that starts on a cache line, where vector instructions run fastest."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    memory = np.empty(size + _CACHE_LINE, np.uint8)
+    offset = -memory.__array_interface__["data"][0] % _CACHE_LINE
+    return memory[offset : offset + size].view(dtype).reshape(shape)
+
+
+def accumulate(values: NDArray[Any]) -> None:
+    """Turn `values` (..., tick, lane) into running sums over ticks, in place."""
+    if values.size < 256 * values.shape[-2]:
+        np.cumsum(values, axis=-2, out=values)
+        return
+    # `cumsum` is scalar code, so on wide arrays adding whole rows is ten times as fast.
+    rows = np.moveaxis(values, -2, 0)
+    for tick in range(1, len(rows)):
+        np.add(rows[tick - 1], rows[tick], rows[tick])
+
+
+def count_true(mask: Mask) -> Integers:
+    """The number of true values down the first axis, in the narrowest type that holds it."""
+    if len(mask) < 256:
+        return np.add.reduce(mask.view(np.uint8), axis=0, dtype=np.uint8)
+    return np.count_nonzero(mask, axis=0)
+
+
+def pick(values: NDArray[Any], lanes: Lanes) -> NDArray[Any]:
+    """`values[..., lanes]`, several times faster than fancy indexing and in row order."""
+    return values[..., lanes] if isinstance(lanes, slice) else values.take(lanes, axis=-1)
+
+
+def execute(instructions: list[Instruction]) -> None:
+    for function, operands in instructions:
+        function(*operands)

@@ -1,0 +1,147 @@
+"""The loop that every exact method shares: stretches, cut back at events and at the end."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from vecssa.errors import LARGEST_COUNT
+from vecssa.kernels.arrays import Floats, Integers, count_true, pick
+from vecssa.kernels.explosion import ExplosionWatch
+from vecssa.kernels.network import Network
+from vecssa.kernels.observers import Observer
+from vecssa.kernels.pulse import pulse
+from vecssa.kernels.span import Rest
+from vecssa.kernels.stretch import Block, Stretch
+from vecssa.kernels.tally import Tally
+
+
+class Stepper(ABC):
+    """Makes a block's next exact ticks, heedless of events and of the end."""
+
+    tick_cost: float  # counted work per lane
+
+    def __init__(self, network: Network, rng: np.random.Generator) -> None:
+        self.network = network
+        self.rng = rng
+
+    def longest(self, width: int) -> int:
+        """The most ticks that a stretch should have."""
+        return 32
+
+    @abstractmethod
+    def advance(self, block: Block, ticks: int) -> Stretch:
+        """Move `block.state` on by `ticks` ticks. A lane in which nothing can fire waits for ever."""
+
+    def restart(self, block: Block, lanes: Integers) -> None:  # noqa: B027
+        """These lanes were cut back or changed by events, so anything cached about them is stale."""
+
+    def keep(self, lanes: Integers) -> None:  # noqa: B027
+        """The block has dropped all but these lanes."""
+
+
+def run_exact(
+    network: Network,
+    state: Floats,
+    observers: Sequence[Observer],
+    stepper: Stepper,
+    longest: Callable[[], int] = lambda: 1 << 30,
+) -> Tally:
+    """Run paths from `state` (row, lane) to the network's end time, in stretches of at most `longest()`."""
+    width = state.shape[1]
+    block = Block(np.array(state, order="C"), np.zeros(width), np.arange(width))
+    steps = np.zeros(width, np.int64)
+    explosion = ExplosionWatch(network)
+    ticks, idle_ticks, headroom = 4, 0, 0.0
+    with np.errstate(all="ignore"):
+        network.settle(block.state, block.now)
+        while block.width:
+            ticks = min(ticks, stepper.longest(block.width), longest())
+            stretch = stepper.advance(block, ticks)
+            stopped = _cut_back(network, stretch)
+            for observer in observers:
+                observer.observe(stretch)
+            block.now = stretch.stop.copy()
+            steps[block.columns if block.width < width else slice(None)] += stretch.firings
+            _settle(network, block, stopped, stepper)
+            headroom -= ticks * network.stoichiometry.largest
+            if headroom <= 0 or (stopped.size and network.rules):
+                network.check_counts(block.state, block.now)
+                headroom = LARGEST_COUNT - block.state[: network.counted].max()
+            explosion.look(block, ticks)
+
+            done = block.now >= network.end
+            for observer in observers:
+                if observer.abandoned is not None:
+                    done |= observer.abandoned[block.columns]
+            finished = int(np.count_nonzero(done))
+            # Stretches grow until cuts waste much of them.
+            wasted = (ticks - stretch.firings[stopped[~done[stopped]]]).sum() / (ticks * block.width)
+            idle_ticks += finished * ticks
+            ticks = max(2, ticks // 2) if wasted > 0.5 else ticks * 2 if wasted < 0.2 else ticks
+            # Finished lanes idle along until that has cost more than dropping them does.
+            if finished == block.width or idle_ticks * 8 > block.state.size + 4 * block.width * bool(
+                finished
+            ):
+                _drop(network, block, done, observers, stepper)
+                idle_ticks = 0
+            pulse(lambda: 1 - (network.end - block.now).sum() / (network.end * width or 1))
+    return Tally(steps, np.zeros(width, np.int64), float(steps.sum() + 8 * width) * stepper.tick_cost)
+
+
+def _cut_back(network: Network, stretch: Stretch) -> Integers:
+    """Cut each lane at its first switch, trigger or fault, or at the end. Gives the lanes that stopped."""
+    limit = network.next_stop(stretch.state)
+    # An infinite propensity shows as a clock that stands still, and an undefined one as a NaN time.
+    stopped = ~((stretch.stop < limit) & (stretch.stop > stretch.start))
+    over = np.flatnonzero(~(stretch.stop <= limit))
+    if over.size:
+        limits = limit if isinstance(limit, float) else limit[over]
+        times = pick(stretch.times, over)
+        ticks = count_true(times[1:] <= limits).astype(np.intp)
+        next_time = times[ticks + 1, np.arange(over.size)]
+        stretch.cut(over, ticks, np.where(np.isnan(next_time), times[ticks, np.arange(over.size)], limits))
+    if network.alarm is not None:
+        raised = stretch.evaluate(network.alarm)[0] != 0
+        lanes = np.flatnonzero(raised.any(axis=0))
+        if lanes.size:
+            ticks = pick(raised, lanes).argmax(axis=0)
+            stretch.cut(lanes, ticks)
+            stopped[lanes] = True
+            overdrawn = pick(stretch.state[: network.counted], lanes).min(axis=0) < 0
+            if overdrawn.any():  # step back to the state that allowed it, for the checks to report
+                stretch.cut(lanes[overdrawn], ticks[overdrawn] - 1)
+    return np.flatnonzero(stopped)
+
+
+def _settle(network: Network, block: Block, lanes: Integers, stepper: Stepper) -> None:
+    """Run events on the lanes that stopped, and check those that go on."""
+    if not lanes.size:
+        return
+    if network.has_stops:
+        state = pick(block.state, lanes)
+        network.settle(state, block.now[lanes])
+        block.state[:, lanes] = state
+    lanes = lanes[block.now[lanes] < network.end]
+    if lanes.size:
+        state, now = pick(block.state, lanes), block.now[lanes]
+        rates = network.rates(state, now)
+        network.check_rates(rates, state, now)
+        if not rates.sum(axis=0).max() < np.inf:
+            lane = rates.sum(axis=0).argmax()
+            network.fail_by_growth("makes the total propensity overflow", state[:, lane], now[lane])
+        stepper.restart(block, lanes)
+
+
+def _drop(
+    network: Network, block: Block, done: np.ndarray, observers: Sequence[Observer], stepper: Stepper
+) -> None:
+    ended = np.flatnonzero(done & (block.now >= network.end))
+    rest = Rest(block.columns[ended], pick(block.state, ended), network.end, network.counted)
+    for observer in observers:
+        observer.observe(rest)
+    alive = np.flatnonzero(~done)
+    block.keep(alive)
+    stepper.keep(alive)

@@ -1,0 +1,58 @@
+"""Tau-leaping with a step chosen from each path's own state (thesis Algorithm 4.1, equation 4.12)."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from vecssa.errors import positive_number
+from vecssa.kernels.arrays import Floats
+from vecssa.kernels.network import Network
+from vecssa.methods.base import PoissonLeap
+
+_TABLES: WeakKeyDictionary[Network, tuple[Any, ...]] = WeakKeyDictionary()
+
+
+@dataclass(frozen=True, repr=False)
+class AdaptiveTauLeap(PoissonLeap):
+    """Leap as far as keeps the expected relative change in every propensity below `xi`.
+
+    Approximate. Each path takes its own steps, so it suits models whose pace changes along a path or between
+    paths. A count may always change by one, so the bias does not vanish as `xi` does: end a `Multilevel`
+    ladder with `Direct()` to remove it.
+
+    Parameters
+    ----------
+    xi : float
+        The control parameter of Cao, Gillespie and Petzold, usually from 0.01 to 0.3.
+
+    References
+    ----------
+    Lester (2017), Algorithm 4.1 and equation 4.12.
+    """
+
+    xi: float
+
+    def __post_init__(self) -> None:
+        self._set(xi=positive_number(self.xi, "The control parameter xi"))
+
+    def rule_cost(self, network: Network) -> float:
+        return 4 + 4.0 * network.counted
+
+    def next_refresh(self, network: Network, state: Floats, rates: Floats, now: Floats) -> Floats:
+        if network not in _TABLES:
+            rows = np.flatnonzero(network.orders)
+            change = network.stoichiometry.matrix[rows]
+            _TABLES[network] = rows, 1 / network.orders[rows, None], change, change * change
+        rows, weight, change, squared_change = _TABLES[network]
+        allowed = np.maximum(state[rows] * (self.xi * weight), 1.0)
+        pace = np.maximum(np.abs(change @ rates), (squared_change @ rates) / allowed)
+        pace /= allowed
+        step = 1 / pace.max(axis=0, initial=0.0)
+        if network.time_dependent or network.watches_state:
+            # The rule sees neither a rate that time will change nor a trigger on a species that no rate reads.
+            step = np.minimum(step, min(self.xi, 1.0) * network.end / 8)
+        return np.maximum(now + step, np.nextafter(now, np.inf))
