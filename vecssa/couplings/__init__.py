@@ -1,0 +1,1 @@
+"""One way of sharing noise between two paths per file."""

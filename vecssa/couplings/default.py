@@ -1,0 +1,28 @@
+"""The coupling to use when none is named."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from itertools import pairwise
+
+from vecssa.couplings.base import Coupling
+from vecssa.couplings.split import SplitPropensity
+from vecssa.errors import ModelError
+from vecssa.kernels.network import Network
+from vecssa.methods.base import Method
+
+PREFERRED: list[Coupling] = [SplitPropensity()]
+
+
+def default_coupling(methods: Sequence[Method], network: Network) -> Coupling:
+    """The first coupling that can join every neighbouring two of `methods`."""
+    refusals = []
+    for coupling in PREFERRED:
+        try:
+            for coarse, fine in pairwise(methods):
+                coupling.check(coarse, fine, network)
+        except ModelError as refusal:
+            refusals.append(refusal)
+        else:
+            return coupling
+    raise refusals[0]

@@ -1,0 +1,50 @@
+"""The split-propensity coupling (thesis Algorithms 3.1, 3.2, 4.2 and 6.1), with a loop for each kind of pair."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from vecssa.couplings.base import Coupling, Side
+from vecssa.couplings.split.exact_exact import run_exact_pair
+from vecssa.couplings.split.exact_leap import run_exact_and_leap
+from vecssa.couplings.split.leap_leap import run_leap_pair
+from vecssa.errors import ModelError
+from vecssa.kernels.network import Network
+from vecssa.kernels.tally import Tally
+from vecssa.methods.base import Method, PoissonLeap
+
+
+@dataclass(frozen=True, repr=False)
+class SplitPropensity(Coupling):
+    """Fire each channel in both sides at the smaller of its two propensities, and in one at the excess.
+
+    It has no memory, so it costs little more than the finer side alone and suits large counts. A pair that
+    differs by one molecule of a scarce species can drift far apart, which gives rare large differences.
+
+    References
+    ----------
+    Lester (2017), Algorithms 3.1, 3.2, 4.2 and 6.1.
+    """
+
+    def check(self, coarse: Method, fine: Method, network: Network) -> None:
+        super().check(coarse, fine, network)
+        if not all(method.exact or isinstance(method, PoissonLeap) for method in (coarse, fine)):
+            raise ModelError(f"{self!r} cannot join {coarse!r} to {fine!r}. Use Independent().")
+        if network.delayed:
+            raise ModelError(f"{self!r} cannot run reactions with a delay. Use Independent().")
+        if network.time_dependent and coarse.exact != fine.exact:
+            raise ModelError(
+                f"{self!r} cannot join a leap to an exact path when a propensity varies smoothly with time. "
+                "Use Direct() alone, or a ladder of leaps."
+            )
+
+    def run(self, coarse: Side, fine: Side, rng: np.random.Generator) -> tuple[Tally, Tally]:
+        if coarse.method.exact and fine.method.exact:
+            return run_exact_pair(coarse, fine, rng)
+        if fine.method.exact:
+            return run_exact_and_leap(fine, coarse, rng)[::-1]
+        if coarse.method.exact:
+            return run_exact_and_leap(coarse, fine, rng)
+        return run_leap_pair(coarse, fine, rng)

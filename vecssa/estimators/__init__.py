@@ -1,0 +1,1 @@
+"""From samples to answers: statistics, moments, allocation, ladders, plans and controls."""

@@ -1,0 +1,1 @@
+"""Arrays to Datasets, and Datasets to reports and plots."""

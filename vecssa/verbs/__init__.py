@@ -1,0 +1,1 @@
+"""The public functions. Input is checked here, once, and results become Datasets here."""

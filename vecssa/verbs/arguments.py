@@ -1,0 +1,75 @@
+"""Checks for the arguments that several verbs share."""
+
+from __future__ import annotations
+
+import ast
+from typing import Any, TypeVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from vecssa.errors import ModelError, shorten
+from vecssa.kernels.arrays import Floats
+from vecssa.methods.base import Choice
+
+Kind = TypeVar("Kind")
+
+
+def read_numbers(values: object, what: str) -> Floats:
+    """An array of finite floats, refusing text and the like."""
+    try:
+        array = np.asarray(values)
+        if array.dtype.kind not in "biufO" or values is None:
+            raise TypeError
+        array = array.astype(np.float64)
+    except (TypeError, ValueError, OverflowError):
+        raise ModelError(f"{what} must be a number or a list of numbers, not {shorten(values)}.") from None
+    if not array.size:
+        raise ModelError(f"{what} is empty. Give at least one value.")
+    if not np.isfinite(array).all():
+        raise ModelError(f"{what} must be finite, but holds {array[~np.isfinite(array)].flat[0]}.")
+    return array
+
+
+def read_times(times: ArrayLike) -> Floats:
+    """Output times as a 1-D array, or a 0-D one for a single number."""
+    array = read_numbers(times, "times")
+    if array.ndim > 1:
+        raise ModelError(f"times must be a number or a flat list, but has the shape {array.shape}.")
+    if array.min() < 0:
+        raise ModelError(f"times must not be negative, as paths start at time 0, but holds {array.min():g}.")
+    if array.ndim and (late := np.flatnonzero(np.diff(array) <= 0)).size:
+        raise ModelError(
+            f"times must be increasing, but {array[late[0] + 1]:g} comes after {array[late[0]]:g}. "
+            "Sort them and drop repeats, say with np.unique."
+        )
+    return array
+
+
+def read_choice(given: object, kinds: type[Kind] | tuple[type, ...], what: str, example: str) -> Kind:
+    """A method or coupling, given as itself or as the text that a result records for it."""
+    choice = _rebuild(given, what, example) if isinstance(given, str) else given
+    if isinstance(choice, kinds):
+        return choice  # type: ignore[return-value]
+    if isinstance(choice, type) and issubclass(choice, kinds):
+        raise ModelError(f"{what} is the class {choice.__name__}. Call it, as in {example}.")
+    raise ModelError(f"{what} must be something like {example}, not {shorten(given)}.")
+
+
+def _rebuild(text: str, what: str, example: str) -> object:
+    """Only our own classes and literals are read: the text is never run."""
+
+    def build(node: ast.expr) -> Any:
+        if isinstance(node, ast.List | ast.Tuple):
+            return [build(item) for item in node.elts]
+        if isinstance(node, ast.Call) and isinstance(node.func, ast.Name):
+            keywords = {str(keyword.arg): build(keyword.value) for keyword in node.keywords}
+            return Choice.by_name[node.func.id](*map(build, node.args), **keywords)
+        return ast.literal_eval(node)
+
+    try:
+        return build(ast.parse(text.strip(), mode="eval").body)
+    except ModelError:
+        raise
+    except (SyntaxError, KeyError, TypeError, ValueError, RecursionError, MemoryError):
+        raise ModelError(f"{what} must be something like {example}, not the text {shorten(text)}.") from None
