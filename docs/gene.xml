@@ -1,6 +1,6 @@
 <?xml version="1.0" encoding="UTF-8"?>
 <sbml xmlns="http://www.sbml.org/sbml/level3/version2/core" level="3" version="2">
-  <model name="gene_network" substanceUnits="item" extentUnits="item">
+  <model name="gene_network" substanceUnits="item" extentUnits="item" sboTerm="SBO:0000063">
     <listOfCompartments>
       <compartment id="compartment" spatialDimensions="3" size="1" constant="true" />
     </listOfCompartments>

@@ -218,6 +218,7 @@ AWKWARD = Model(
         Reaction("2 α + level <-> 3 compartment", rate=(0.1 + 0.2, "reaction1"), name='<b> & "quotes"\0'),
         Reaction("->", propensity="5 - total * sign(time - pi) % 3"),
         Reaction("level ->", propensity="level - compartment"),
+        Reaction("idle -> level", propensity=1),
     ],
     {"reaction1": 1 / 3, "unused": -1.2345678901234567e-300, "k": 1e22},
     volume=7,

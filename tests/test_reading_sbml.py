@@ -98,6 +98,14 @@ def test_boundary_species_neither_change_nor_block():
     assert (dict(model.parameters), propensities(model)) == ({"Fuel": 0.5}, [1])
 
 
+def test_a_species_that_stands_for_nothing_is_held_and_it_is_said():
+    with pytest.warns(VecssaWarning, match="Void.*stand for nothing"):
+        model = load_model("Void => X; 3; X => Void; X; Void = 1")
+    assert [each.equation for each in model.reactions] == ["-> X", "X ->"]
+    for real in ("Off => On; 1 - On; Off = 1", "Off => On; 3; Off = 1000", "Off => On; 3; => On; Off"):
+        assert load_model(real).reactions[0].equation == "Off -> On"
+
+
 def test_a_local_parameter_hides_a_global_one_under_a_predictable_name():
     local = '<listOfLocalParameters><localParameter id="k" value="5"/></listOfLocalParameters>'
     both = reaction("k * X", local=local) + reaction("k", attributes='id="Q"')

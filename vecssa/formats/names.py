@@ -5,6 +5,8 @@ from __future__ import annotations
 import re
 from collections.abc import Container
 
+DISCRETE_FRAMEWORK = 63  # the Systems Biology Ontology's term for a model of counts
+
 
 def unused(name: str, taken: Container[str]) -> str:
     while name in taken:

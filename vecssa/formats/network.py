@@ -10,8 +10,9 @@ from typing import Any
 
 from vecssa.errors import ModelError
 from vecssa.formats.amounts import choose_scale, is_whole, substance_unit, unit_label
+from vecssa.formats.constants import sort_constants
 from vecssa.formats.events import FileEvent, check_order, read_events, without_delay
-from vecssa.formats.names import some
+from vecssa.formats.names import DISCRETE_FRAMEWORK, some
 from vecssa.formats.reversible import NetLaw
 from vecssa.formats.symbols import Symbols, ordered
 from vecssa.model.event import Event
@@ -31,23 +32,26 @@ class Translation:
     def __init__(self, source: Any, amounts: str | float, overrides: Mapping[str, float]) -> None:
         self.source = source
         self.symbols = symbols = Symbols(source, overrides)
-        self.notes, self.doubts = symbols.notes, list[str]()
+        self.notes, self.doubts = symbols.notes, symbols.doubts
         self.events = read_events(source, symbols)
         self.assigned = {name for event in self.events for name in event.assignments}
         self.sides = {
             name: (self._side(name, each.getListOfReactants()), self._side(name, each.getListOfProducts()))
             for name, each in symbols.reactions.items()
         }
+        self.placeholders = self._find_placeholders()
         self.reacting = {
             name for sides in self.sides.values() for side in sides for name, _ in side if self._reacts(name)
         }
         self.counts: dict[str, int] = {}
         self.parameters: dict[str, float] = {}
-        self.meanings: dict[str, Expression] = {}  # of each symbol, in terms of the Model's names
         self.observables: dict[str, Expression] = {}
         self.definitions: dict[str, Expression] = {}  # the observables, each free of the others
         self._count_species(amounts)
-        self._sort_constants()
+        numbers = [amount for sides in self.sides.values() for side in sides for _, amount in side]
+        numbers += [event.priority for event in self.events if event.priority is not None]
+        offered, self.meanings = sort_constants(symbols, numbers, self.assigned)  # in the Model's names
+        self.parameters |= offered
         self._define_variables()
 
     def model(self, default_name: str | None) -> Model:
@@ -75,7 +79,35 @@ class Translation:
 
     def _reacts(self, name: str) -> bool:
         species = self.symbols.species[name]
-        return not (species.getBoundaryCondition() or species.getConstant() or name in self.symbols.rules)
+        fixed = species.getBoundaryCondition() or species.getConstant() or name in self.placeholders
+        return not fixed and name not in self.symbols.rules
+
+    def _find_placeholders(self) -> set[str]:
+        """Species that stand for "nothing", though the file forgot to make them boundary species.
+
+        No formula reads one, and a reaction turns it into something at a constant rate from a stock of at
+        most one molecule. Taken literally, it would end the run by turning negative.
+        """
+        symbols = self.symbols
+        if self.source.getSBOTerm() == DISCRETE_FRAMEWORK:  # written for counts, so it means what it says
+            return set()
+        in_events = [node for event in self.events for node in (event.trigger, *event.assignments.values())]
+        used = names_in(*symbols.starts.values(), *in_events) | self.assigned | symbols.rules.keys()
+        found = set()
+        for reaction, (reactants, products) in self.sides.items():
+            if len(reactants) != 1 or not products or (name := reactants[0][0]) in used:
+                continue
+            species = symbols.species[name]
+            steady = symbols.behind([symbols.laws[reaction]]).isdisjoint(symbols.species)
+            literal = not (species.getBoundaryCondition() or species.getConstant() or name in dict(products))
+            if steady and literal and symbols.values.get(name) in (0, 1):
+                found.add(name)
+        if found:
+            self.doubts.append(
+                f"{some(sorted(found))} would be used up at once, and no formula depends on it, so it was taken "
+                "to stand for nothing and is held constant. Make it a boundary species to confirm this."
+            )
+        return found
 
     def _side(self, reaction: str, references: Any) -> Side:
         symbols, side = self.symbols, []
@@ -124,54 +156,6 @@ class Translation:
                     amount = call("mul", event.assignments[name], symbols.sizes[name])
                     counts.append(symbols.value(amount) * self.scale.species[name])
         return all(is_whole(each) and 0 <= each <= 2**53 for each in counts)
-
-    def _sort_constants(self) -> None:
-        """Offer as parameters the constants that a call can change with all that follows from them."""
-        symbols = self.symbols
-        moving = {*symbols.species, *symbols.rules, *symbols.laws}
-        held = symbols.behind(  # whatever a Model holds as a plain number
-            [
-                *(amount for name, amount in symbols.amounts.items() if name not in symbols.rules),
-                *(amount for sides in self.sides.values() for side in sides for _, amount in side),
-                *(symbols.starts.get(name, ZERO) for name in self.assigned - moving),
-                *(event.priority or ZERO for event in self.events),
-            ]
-        )
-        at_start: dict[str, Expression | float] = {"time": 0.0}
-        offered, derived = {}, []
-        for name in filter(symbols.values.__contains__, symbols.order):
-            value, formula = symbols.values[name], symbols.starts[name]
-            at_start[name] = node = Number(value) if name in held else symbols.math.expand(formula, at_start)
-            if name in moving:
-                continue
-            if name in self.assigned:
-                offered[name], at_start[name], node = value, value, Symbol(name)
-            elif name in symbols.parameters and name not in held and math.isfinite(value):
-                if isinstance(node, Number):
-                    offered[name] = value
-                    at_start[name] = node = Symbol(name)
-                else:
-                    derived.append(name)
-            self.meanings[name] = node
-        self.parameters |= {
-            n: offered[n] for n in (*symbols.parameters, *symbols.compartments) if n in offered
-        }
-        if fixed := [n for n in symbols.parameters if n in held and n not in offered and n not in moving]:
-            self.notes.append(
-                f"Initial values or stoichiometries depend on {some(fixed)}. To change these, pass "
-                "parameters= to load_model."
-            )
-        if derived:
-            self.notes.append(f"These follow from other parameters, and are written out: {some(derived)}.")
-        once = [f for n, f in symbols.starts.items() if n not in symbols.rules and n not in symbols.laws]
-        sources = symbols.behind(once)
-        if counted := [name for name in self.counts if name in sources]:
-            self.notes.append(f"Values worked out from the start of {some(counted)} do not follow initial=.")
-        if stale := sorted(sources & self.assigned & symbols.parameters.keys()):
-            self.doubts.append(
-                f"Events change {some(stale)}, on which initial values depend. Those follow parameters= of "
-                "load_model, but not of a later call."
-            )
 
     def _define_variables(self) -> None:
         symbols = self.symbols

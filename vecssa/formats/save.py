@@ -20,7 +20,7 @@ from vecssa.errors import ModelError, shorten
 from vecssa.formats.amounts import TIME_UNITS
 from vecssa.formats.document import LONGEST_CHAIN
 from vecssa.formats.mathml import ELEMENTS, STAND_INS
-from vecssa.formats.names import sbml_id, unused
+from vecssa.formats.names import DISCRETE_FRAMEWORK, sbml_id, unused
 from vecssa.model.event import Rule
 from vecssa.model.expression import TIME, ZERO, Call, Expression, Number, Symbol, names_in
 from vecssa.model.model import Model
@@ -110,6 +110,7 @@ class _Writer:
         model = self.model
         root = Element("sbml", xmlns="http://www.sbml.org/sbml/level3/version2/core", level="3", version="2")
         body = _add(root, "model", name=model.name, substanceUnits="item", extentUnits="item")
+        body.set("sboTerm", f"SBO:{DISCRETE_FRAMEWORK:07}")
         functions, units, compartments, species, parameters, rules, reactions, events = (
             _add(body, f"listOf{kind}")
             for kind in (

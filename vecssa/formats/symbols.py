@@ -19,7 +19,8 @@ class Symbols:
     """The table of a model's symbols. Every key is our name for the symbol, which is nearly always its id."""
 
     def __init__(self, model: Any, overrides: Mapping[str, float]) -> None:
-        self.notes: list[str] = []
+        self.notes: list[str] = []  # choices made in reading the model
+        self.doubts: list[str] = []  # those that deserve a warning
         self.names: dict[str, str] = {}  # by id
         self._taken = {"time", *KEYWORDS}
         self._declare(model)
