@@ -1,7 +1,7 @@
 """The SBML Discrete Stochastic Model Test Suite (Evans, Gillespie and Wilkinson 2008), by its own rule.
 
     python -m benchmarks.dsmts                      # 39 cases, both exact methods, 10,000 paths each
-    python -m benchmarks.dsmts 1 28 33 --paths 1000 --methods Direct
+    python -m benchmarks.dsmts 1 28 33 --paths 1000 --method Direct
 
 At each time, the mean's score Z must lie within (-3, 3) and the variance's score Y within (-5, 5). Chance
 breaks that now and then, and in runs, since the times share their paths. The suite accepts one failing
@@ -107,7 +107,7 @@ def main() -> int:
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument("cases", nargs="*", type=int, help="case numbers from 1 to 39 (default: all)")
-    parser.add_argument("--methods", nargs="+", choices=METHODS, default=METHODS)
+    parser.add_argument("--method", choices=METHODS, help="just this one (default: both)")
     parser.add_argument("--paths", type=int, default=10_000)
     parser.add_argument("--level", choices=("l3v2", "l2v4"), default="l3v2", help="which SBML file to read")
     parser.add_argument("--seed", type=int, default=1)
@@ -124,7 +124,7 @@ def main() -> int:
     print(f"case  method        verdict  seconds  failing points ({options.paths:,} paths)")
     for number in options.cases or CASES:
         case = load_case(number, options.level, options.folder)
-        for name in options.methods:
+        for name in [options.method] if options.method else METHODS:
             start = time.perf_counter()
             seed = 1000 * options.seed + 10 * number + METHODS.index(name)  # many cases share one law
             method = getattr(vs, name)()

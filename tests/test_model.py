@@ -11,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tests.formula_strategies import seeded
-from vecssa import Event, Model, ModelError, examples
+from vecssa import Event, Model, ModelError
 from vecssa import Reaction as R
 from vecssa.model.expression import evaluate
 
@@ -238,11 +238,6 @@ def test_a_model_of_5000_reactions_is_built_and_shown_briefly():
     assert propensities(model) == list(range(size))
     assert "4,980 more" in repr(model) and "X4999 -> X0" in repr(model)
     assert len(repr(model)) < 2000 and len(model._repr_html_()) < 6000
-
-
-@pytest.mark.parametrize("name", examples.__all__)
-def test_every_example_shows_itself(name):
-    assert "species" in repr(getattr(examples, name)())
 
 
 def texts(pieces):

@@ -143,6 +143,9 @@ def test_assignment_rules_become_observables_in_counts():
 
 
 def test_a_compartment_may_grow():
+    with pytest.warns(VecssaWarning, match="Events change c"):
+        model = load_model("compartment c = 3; species X in c = 2; X => ; X; at time > 1: c = 6")
+    assert propensities(model) == [2] and propensities(model, c=6) == [1]
     model = load_model("compartment c; c := 1 + time; species X in c = 6; 2 X => ; c * X^2")
     assert propensities(model, time=2) == pytest.approx([12])
 

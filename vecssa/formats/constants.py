@@ -57,7 +57,8 @@ def _explain(symbols: Symbols, fixed: list[str], derived: list[str], assigned: S
     sources = symbols.behind(formula for name, formula in symbols.starts.items() if name not in always)
     if counted := [name for name in symbols.species if name in sources and name not in always]:
         symbols.notes.append(f"Values worked out from the start of {some(counted)} keep it in later calls.")
-    if stale := [name for name in symbols.parameters if name in sources and name in assigned]:
+    sources |= symbols.behind(amount for name, amount in symbols.amounts.items() if name not in always)
+    if stale := sorted((sources & assigned) - symbols.species.keys()):
         symbols.doubts.append(
             f"Events change {some(stale)}, on which initial values depend. Those follow parameters= of "
             "load_model, but not of a later call."

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import difflib
 import re
+from collections.abc import Collection
 from graphlib import CycleError, TopologicalSorter
 from itertools import accumulate
 from types import ModuleType
@@ -18,6 +19,7 @@ from vecssa.model.syntax import NUMBER
 DEEPEST_XML = 500
 LONGEST_CHAIN = 10_000
 LARGEST_EXPANSION = 50_000
+MATHML = "http://www.w3.org/1998/Math/MathML"
 
 # Errors that leave the meaning plain: notes, annotations, labels, the order of lists, empty lists.
 _HARMLESS = {
@@ -36,6 +38,7 @@ _MEANINGFUL_ATTRIBUTES = (
     *("initialValue", "persistent", "useValuesFromTriggerTime", "spatialDimensions", "extentUnits"),
 )
 _INTEGER_TYPE = re.compile(r"""(<(?:\w+:)?cn\b[^<>]{0,200}?\s)type=["']integer["']""")
+_INTEGER = re.compile(r"[-+]?[0-9]+")
 _NUMBER = re.compile(rf"[-+]?(?:{NUMBER}|inf|nan)", re.IGNORECASE)
 _FLATTEN = """
 document, options = libsbml.readSBMLFromString(text), libsbml.ConversionProperties()
@@ -58,7 +61,7 @@ def read_document(text: str) -> Any:
     text = '<?xml version="1.0" encoding="UTF-8"?>' + text
     screen = _Screen(text)
     # libSBML holds an integer in 32 bits, and drops any decimals. As reals, they all read right.
-    text = _INTEGER_TYPE.sub(r"\1", text)
+    text = _INTEGER_TYPE.sub(r"\1", text).replace("<math>", f'<math xmlns="{MATHML}">')
     document = libsbml().readSBMLFromString(text)
     _check_errors(document)
     if document.getModel() is None:
@@ -92,6 +95,7 @@ class _Screen:
         self.has_submodels = False
         self.open: list[tuple[str, list[int]]] = []  # each open element, and the heights of its children
         self.digits: list[str] = []  # the text of the open <cn>
+        self.number_attributes: dict[str, str] = {}
         self.parser = parser = expat.ParserCreate(namespace_separator=" ")
         parser.CharacterDataHandler = self.text
         parser.StartDoctypeDeclHandler = self.doctype
@@ -124,8 +128,10 @@ class _Screen:
                 f'Reaction {shorten(reaction)} is fast="true": fast reactions are not supported. '
                 'Give it finite rates and set fast="false".'
             )
+        if tag == "cn":
+            self.number_attributes = attributes
         if tag == "sep":
-            self.check_number()
+            self.check_number(("rational", "e-notation"))
         self.has_submodels |= tag == "submodel"
         check_infix(attributes.get("formula", ""))
         self.open.append((tag, []))
@@ -136,12 +142,14 @@ class _Screen:
         if self.open[-1][0] == "cn":
             self.digits.append(characters)
 
-    def check_number(self) -> None:
-        """libSBML would read 2,5 as 2."""
+    def check_number(self, types: Collection[str] | None = None) -> None:
+        """libSBML stops at what it does not understand, and would read 2,5 as 2."""
         number, self.digits = "".join(self.digits).strip(), []
-        if len(number) > 2000 or not _NUMBER.fullmatch(number):
-            line = self.parser.CurrentLineNumber
-            raise ModelError(f"The <cn> at line {line} holds {shorten(number)}, not a number such as 2.5.")
+        kind, line = self.number_attributes.get("type", "real"), self.parser.CurrentLineNumber
+        if self.number_attributes.get("base", "10") != "10" or (types and kind not in types):
+            raise ModelError(f"The <cn> at line {line} has a base or a <sep/> that SBML does not allow.")
+        if len(number) > 2000 or not (_INTEGER if kind == "rational" else _NUMBER).fullmatch(number):
+            raise ModelError(f"The <cn> at line {line} holds {shorten(number)}, which is no valid number.")
 
     def end(self, name: str) -> None:
         tag, heights = self.open.pop()

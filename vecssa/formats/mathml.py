@@ -165,7 +165,9 @@ class MathReader:
         element = self.elements.get(kind)
         if element is None and kind != sbml.AST_FUNCTION:
             named = {sbml.AST_FUNCTION_DELAY: "delay", sbml.AST_FUNCTION_RATE_OF: "rateOf"}
-            raise ModelError(f"It uses {named.get(kind, node.getName())}(), which is not supported.")
+            raise ModelError(
+                f"It uses {named.get(kind, node.getName() or 'apply')}(), which is not supported."
+            )
         if element in ("plus", "minus", "times") and node.getNumChildren() == 2:
             return self._chain(node, scope, depth)
         operands = [self._visit(node.getChild(i), scope, depth + 1) for i in range(node.getNumChildren())]

@@ -8,7 +8,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-from vecssa.errors import ModelError
+from vecssa.errors import LARGEST_COUNT, ModelError, positive_number
 from vecssa.formats.amounts import choose_scale, is_whole, substance_unit, unit_label
 from vecssa.formats.constants import sort_constants
 from vecssa.formats.events import FileEvent, check_order, read_events, without_delay
@@ -125,8 +125,13 @@ class Translation:
         amounts = {name: symbols.value(a) for name, a in symbols.amounts.items() if name not in symbols.rules}
         for name, amount in amounts.items():
             if not math.isfinite(amount) or (amount < 0 and name in self.reacting):
-                raise ModelError(f"The initial amount of {name} is {amount:g}. It must be zero or more.")
-        sizes = [symbols.values.get(name, 1.0) for name in names_in(*symbols.sizes.values())]
+                raise ModelError(
+                    f"The initial amount of {name} is {amount:g}. It must be finite, and zero or more."
+                )
+        sizes = [
+            positive_number(symbols.values.get(name, 1.0), f"The size of compartment {name}")
+            for name in sorted(names_in(*symbols.sizes.values()))
+        ]
         reacting = {name: amount for name, amount in amounts.items() if name in self.reacting}
         self.scale = choose_scale(self.source, symbols.species, reacting, min(sizes, default=1.0), choice)
         if self.scale.remark:
@@ -155,7 +160,7 @@ class Translation:
                 if name in event.assignments:
                     amount = call("mul", event.assignments[name], symbols.sizes[name])
                     counts.append(symbols.value(amount) * self.scale.species[name])
-        return all(is_whole(each) and 0 <= each <= 2**53 for each in counts)
+        return all(is_whole(each) and 0 <= each <= LARGEST_COUNT for each in counts)
 
     def _define_variables(self) -> None:
         symbols = self.symbols
@@ -196,6 +201,8 @@ class Translation:
                 f"{subject} comes to {count:g} molecules. Fractional stoichiometry is not supported: "
                 "multiply the equation up to whole numbers, and divide its law to match."
             )
+        if abs(count) > LARGEST_COUNT:
+            raise ModelError(f"{subject} comes to {count:g} molecules, past the limit of 2^53.")
         return round(count)
 
     def _reaction(self, name: str, label: str) -> Reaction:

@@ -18,7 +18,7 @@ from xml.etree.ElementTree import Element, SubElement, indent, tostring
 
 from vecssa.errors import ModelError, shorten
 from vecssa.formats.amounts import TIME_UNITS
-from vecssa.formats.document import LONGEST_CHAIN
+from vecssa.formats.document import LONGEST_CHAIN, MATHML
 from vecssa.formats.mathml import ELEMENTS, STAND_INS
 from vecssa.formats.names import DISCRETE_FRAMEWORK, sbml_id, unused
 from vecssa.model.event import Rule
@@ -181,7 +181,7 @@ class _Writer:
                 self.math(_add(listing, "eventAssignment", variable=self.ids[target]), value)
 
     def math(self, parent: Element, node: Expression | None = None) -> Element:
-        element = _add(parent, "math", xmlns="http://www.w3.org/1998/Math/MathML")
+        element = _add(parent, "math", xmlns=MATHML)
         if node is not None:
             self.formula(element, node, self.ids)
         return element

@@ -135,6 +135,8 @@ class Symbols:
                 home = self.name_of(species.getCompartment(), [self.compartments], f"The species {name}")
             size = ONE if self.compartments[home].getSpatialDimensionsAsDouble() == 0 else Symbol(home)
             self.sizes[name] = ONE if species.getHasOnlySubstanceUnits() else size
+            if species.isSetInitialConcentration() and species.isSetInitialAmount():
+                raise ModelError(f"{name} has both an initialAmount and an initialConcentration. Keep one.")
             if species.isSetInitialConcentration():
                 concentration = Number(species.getInitialConcentration())
                 self.amounts[name] = call("mul", concentration, size)
