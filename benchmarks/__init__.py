@@ -1,0 +1,1 @@
+"""Measurements of vecssa. Run each from the top of the checkout, as ``python -m benchmarks.NAME``."""
