@@ -35,6 +35,9 @@ class Stepper(ABC):
     def advance(self, block: Block, ticks: int) -> Stretch:
         """Move `block.state` on by `ticks` ticks. A lane in which nothing can fire waits for ever."""
 
+    def rewind(self, stretch: Stretch, lanes: Integers) -> None:  # noqa: B027
+        """These lanes were cut back and will go on. Their events have not yet been run."""
+
     def restart(self, block: Block, lanes: Integers) -> None:  # noqa: B027
         """These lanes were cut back or changed by events, so anything cached about them is stale."""
 
@@ -65,6 +68,8 @@ def run_exact(
                 observer.observe(stretch)
             block.now = stretch.stop.copy()
             steps[block.columns if block.width < width else slice(None)] += stretch.firings
+            if (going := stopped[block.now[stopped] < network.end]).size:
+                stepper.rewind(stretch, going)
             _settle(network, block, stopped, stepper)
             headroom -= ticks * network.stoichiometry.largest
             if headroom <= 0 or (stopped.size and network.rules):

@@ -13,6 +13,8 @@ from vecssa.kernels.stretch import Block, Stretch
 
 
 def direct_stepper(network: Network, rng: np.random.Generator, width: int) -> Stepper:
+    if (own := network.own_stepper(rng, width)) is not None:
+        return own
     if network.time_dependent or network.delayed:
         return ThinningStepper(network, rng)
     if SpeculativeStepper.suits(network):

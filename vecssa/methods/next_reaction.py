@@ -1,0 +1,32 @@
+"""The modified next reaction method (thesis Algorithm 2.2)."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from vecssa.kernels.exact import Stepper
+from vecssa.kernels.network import Network
+from vecssa.kernels.steppers.cheapest import direct_stepper
+from vecssa.kernels.steppers.next_reaction import NextReactionStepper
+from vecssa.methods.base import ExactMethod
+
+
+@dataclass(frozen=True, repr=False)
+class NextReaction(ExactMethod):
+    """Give each reaction its own unit-rate Poisson process, and fire the one whose next arrival comes first.
+
+    Exact, with the same law as `Direct()`. It looks at every reaction at every event, so on arrays it is the
+    slower of the two. A model with delays, or with a propensity that varies smoothly with time, is run by
+    thinning as `Direct()` runs it, which has the same law.
+
+    References
+    ----------
+    Lester (2017), Algorithm 2.2; Anderson (2007), J. Chem. Phys. 127, 214107.
+    """
+
+    def stepper(self, network: Network, rng: np.random.Generator, width: int) -> Stepper:
+        if NextReactionStepper.suits(network):
+            return NextReactionStepper(network, rng)
+        return direct_stepper(network, rng, width)
