@@ -51,6 +51,7 @@ def test_a_loaded_model_follows_its_law(text, end, law, wrong):
         ("at time >= 0", [0, 0, 0, 0]),
         ("at time >= 0, t0=false", [1, 1, 1, 1]),
         ("at time > 0", [1, 1, 1, 1]),
+        ("at time > zero", [1, 1, 1, 1]),
         ("at time > 1", [0, 1, 1, 1]),
         ("at 2 after time >= 0", [0, 0, 0, 0]),
         ("at 2 after time >= 0, t0=false", [0, 0, 1, 1]),
