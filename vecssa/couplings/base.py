@@ -5,6 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
@@ -17,7 +18,10 @@ from vecssa.methods.base import Choice, Method
 
 @dataclass(frozen=True)
 class Side:
-    """Half of a pair. The two halves may differ in method, in parameter values, or in both."""
+    """Half of a pair. The two halves may differ in method, in parameter values, or in both.
+
+    Its observers must not abandon paths, as the other half may still need them.
+    """
 
     method: Method
     network: Network
@@ -38,3 +42,30 @@ class Coupling(Choice, ABC):
 
     @abstractmethod
     def run(self, coarse: Side, fine: Side, rng: np.random.Generator) -> tuple[Tally, Tally]: ...
+
+
+class OwnLoop:
+    """A coupling's loop for a kind of network or method that its usual loops do not know.
+
+    Defining a subclass is enough: the coupling asks each whether it `suits` a pair before it does anything else.
+    """
+
+    known: ClassVar[list[OwnLoop]] = []
+
+    def __init_subclass__(cls) -> None:
+        OwnLoop.known.append(cls())
+
+    @staticmethod
+    def find(coupling: Coupling, coarse: Method, fine: Method, network: Network) -> OwnLoop | None:
+        return next((loop for loop in OwnLoop.known if loop.suits(coupling, coarse, fine, network)), None)
+
+    def suits(self, coupling: Coupling, coarse: Method, fine: Method, network: Network) -> bool:
+        raise NotImplementedError
+
+    def check(self, coupling: Coupling, coarse: Method, fine: Method, network: Network) -> None:
+        """Raise `ModelError` for a pair that is of this kind but cannot be run."""
+
+    def run(
+        self, coupling: Coupling, coarse: Side, fine: Side, rng: np.random.Generator
+    ) -> tuple[Tally, Tally]:
+        raise NotImplementedError

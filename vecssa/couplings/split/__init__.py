@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from vecssa.couplings.base import Coupling, Side
+from vecssa.couplings.base import Coupling, OwnLoop, Side
 from vecssa.couplings.split.exact_exact import run_exact_pair
 from vecssa.couplings.split.exact_leap import run_exact_and_leap
 from vecssa.couplings.split.leap_leap import run_leap_pair
@@ -30,6 +30,8 @@ class SplitPropensity(Coupling):
 
     def check(self, coarse: Method, fine: Method, network: Network) -> None:
         super().check(coarse, fine, network)
+        if loop := OwnLoop.find(self, coarse, fine, network):
+            return loop.check(self, coarse, fine, network)
         if not all(method.exact or isinstance(method, PoissonLeap) for method in (coarse, fine)):
             raise ModelError(f"{self!r} cannot join {coarse!r} to {fine!r}. Use Independent().")
         if network.delayed:
@@ -41,6 +43,8 @@ class SplitPropensity(Coupling):
             )
 
     def run(self, coarse: Side, fine: Side, rng: np.random.Generator) -> tuple[Tally, Tally]:
+        if loop := OwnLoop.find(self, coarse.method, fine.method, fine.network):
+            return loop.run(self, coarse, fine, rng)
         if coarse.method.exact and fine.method.exact:
             return run_exact_pair(coarse, fine, rng)
         if fine.method.exact:
