@@ -2,25 +2,21 @@
 
 from __future__ import annotations
 
+import math
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack
 from types import TracebackType
-from typing import Any, NamedTuple
+from typing import Any
 
-from vecssa.errors import positive_number, whole_number
-from vecssa.kernels.pulse import listening
+from vecssa.errors import positive_number
+from vecssa.execution.batch import Batch, Call, Task
+from vecssa.execution.parcels import GiveUp
+from vecssa.execution.pools import choose_pool
+from vecssa.execution.progress import Progress
+from vecssa.execution.shared import one_blas_thread
 
-
-class Task(NamedTuple):
-    """A block: `function(*arguments)`, and its expected work relative to the others of its batch."""
-
-    function: Callable[..., Any]
-    arguments: tuple[Any, ...]
-    work: float = 1.0
-
-
-class _OutOfTime(Exception):
-    pass
+__all__ = ["Runner", "Task"]
 
 
 class Runner:
@@ -33,12 +29,15 @@ class Runner:
         progress: bool | None = None,
         max_seconds: float | None = None,
     ) -> None:
-        self.workers = whole_number(workers, "workers", 1)
         self.stopped: str | None = None
-        limit = float("inf") if max_seconds is None else positive_number(max_seconds, "max_seconds")
-        self._deadline = time.monotonic() + limit
+        start = time.monotonic()
+        limit = math.inf if max_seconds is None else positive_number(max_seconds, "max_seconds")
+        self._call = Call(choose_pool(workers, executor), Progress(progress), start, start + limit)
+        self._batches: set[Batch] = set()
+        self._settings = ExitStack()
 
     def __enter__(self) -> Runner:
+        self._settings.enter_context(one_blas_thread)
         return self
 
     def __exit__(
@@ -47,24 +46,29 @@ class Runner:
         """Ctrl-C ends the `with` block quietly, so that the caller can return what it has."""
         if isinstance(error, KeyboardInterrupt):
             self.stopped = "Ctrl-C"
+        with self._settings as undo:  # each step is taken, even if a second Ctrl-C ends another
+            undo.callback(self._call.progress.close)
+            if self._call.pool is not None:
+                undo.callback(self._call.pool.release, bool(self.stopped or error))
+            while self._batches:
+                undo.callback(self._batches.pop().close)
         return isinstance(error, KeyboardInterrupt)
 
-    def map(self, tasks: Sequence[Task]) -> Iterator[Any]:
+    def map(self, tasks: Sequence[Task], later: float = 0.0) -> Iterator[Any]:
         """Each task's result, in order. When time runs out, only those before the first unfinished one.
 
-        Keeping a prefix, and never whichever blocks finished first, avoids favouring short paths.
+        Keeping a prefix, and never whichever blocks finished first, avoids favouring short paths. Dropping the
+        iterator stops the remaining tasks. `later` tells the bar how much more work is expected after these.
         """
-        for task in tasks:
-            if self.stopped:
-                return
-            try:
-                with listening(self._check_time):
-                    result = task.function(*task.arguments)
-            except _OutOfTime:
-                self.stopped = "max_seconds"
-            else:
-                yield result
-
-    def _check_time(self, share_done: Callable[[], float]) -> None:
-        if time.monotonic() > self._deadline:
-            raise _OutOfTime
+        if self.stopped:
+            return
+        batch = Batch(tasks, later, self._call)
+        self._batches.add(batch)
+        try:
+            for _ in tasks:
+                yield batch.next_result()
+        except GiveUp:
+            self.stopped = "max_seconds"
+        finally:
+            batch.close()
+            self._batches.discard(batch)

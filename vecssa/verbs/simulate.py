@@ -15,6 +15,7 @@ from vecssa.methods.direct import Direct
 from vecssa.model.model import Model
 from vecssa.results.labels import provenance
 from vecssa.verbs.arguments import read_choice, read_times
+from vecssa.verbs.lazy import Chunks, check_lazy, lazy_dataset
 from vecssa.verbs.overrides import Overrides, build_ensemble
 from vecssa.verbs.paths import PathJob, collect, output_formulas, read_outputs, read_paths
 
@@ -27,6 +28,7 @@ def simulate(
     method: Method | str | None = Direct(),
     species: str | Iterable[str] | None = None,
     every_event: bool = False,
+    chunks: Chunks = None,
     parameters: Overrides = None,
     initial: Overrides = None,
     seed: Seed = None,
@@ -52,6 +54,9 @@ def simulate(
     every_event : bool
         Record each event up to the last of `times`, over ``(path, event)``, with `time` as a variable. Entry 0
         is the start. Past a path's last event, `time` is NaN and the counts stay as they are.
+    chunks : int, "auto" or dict, optional
+        Return at once, with the same numbers as Dask arrays that are computed when used or written. A number is
+        the paths in a chunk, and a dict may give ``"path"`` and ``"time"``.
     parameters, initial : dict, optional
         Override the model for this call. A number is a value. A list is a sweep and adds a dimension of that
         name (``initial_X`` for a species X); several give their grid. A `DataArray` broadcasts by its own
@@ -59,11 +64,12 @@ def simulate(
     seed : int, optional
         Fixes the result, whatever `workers` or `executor`. The seed used is kept in ``attrs["seed"]``.
     workers : int
-        The number of local processes.
+        The number of local processes, or -1 for one on each core.
     executor : optional
         A `dask.distributed.Client` or a `concurrent.futures.Executor` to run the blocks on.
     progress : bool, optional
-        By default a bar appears after two seconds, in terminals and notebooks.
+        By default a bar appears after two seconds, in terminals and notebooks. True shows it at once and
+        anywhere, and False never.
     max_seconds : float, optional
         Stop after this long, as Ctrl-C does, and return the finished paths with a warning.
 
@@ -80,6 +86,8 @@ def simulate(
     >>> paths["P"].dims
     ('path', 'time')
     """
+    if chunks is not None:
+        check_lazy(every_event, workers, executor, max_seconds)
     runner = Runner(workers, executor, progress, max_seconds)
     grid = read_times(times)
     chosen: Method = read_choice(Direct() if method is None else method, Method, "method", "vs.Direct()")
@@ -98,4 +106,4 @@ def simulate(
         resolve_seed(seed),
     )
     attrs = provenance("simulate", ensemble, job.seed, method=repr(chosen), end_time=float(grid.max()))
-    return collect(job, runner, attrs)
+    return collect(job, runner, attrs) if chunks is None else lazy_dataset(job, chunks, attrs)
