@@ -10,6 +10,7 @@ from vecssa.estimators.statistics import TimeAverage
 from vecssa.formats import load_model, save_model
 from vecssa.methods.adaptive_tau_leap import AdaptiveTauLeap
 from vecssa.methods.direct import Direct
+from vecssa.methods.next_reaction import NextReaction
 from vecssa.methods.tau_leap import TauLeap
 from vecssa.model.event import Event
 from vecssa.model.model import Model
@@ -26,6 +27,7 @@ __all__ = [
     "Model",
     "ModelError",
     "Multilevel",
+    "NextReaction",
     "Reaction",
     "SimulationError",
     "SplitPropensity",

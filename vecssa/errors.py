@@ -81,7 +81,7 @@ def whole_number(value: object, what: str, least: int = 0) -> int:
     """`value` as an int from `least` to 2^53, forgiving floating-point noise such as `0.29 * 100`."""
     number = finite_number(value, what)
     nearest = int(value) if isinstance(value, numbers.Integral) else round(number)
-    if not math.isclose(number, nearest, rel_tol=1e-14, abs_tol=1e-9) or nearest < least:
+    if not math.isclose(number, nearest, rel_tol=1e-14, abs_tol=1e-9 * (nearest != 0)) or nearest < least:
         raise ModelError(f"{what} must be a whole number, {least} or more, not {number!r}.")
     if nearest > LARGEST_COUNT:
         raise ModelError(f"{what} is {number:g}, past the limit of 2^53. Scale the model down.")

@@ -57,12 +57,22 @@ def run_exact(
     block = Block(np.array(state, order="C"), np.zeros(width), np.arange(width))
     steps = np.zeros(width, np.int64)
     explosion = ExplosionWatch(network)
-    ticks, idle_ticks, headroom = 4, 0, 0.0
+    watches_growth = not any(observer.limits_growth for observer in observers)
+    largest_change = max(network.stoichiometry.largest, 1.0)
+    ticks, idle_ticks, headroom = 4, 0, 0.0  # headroom: the ticks that cannot take a count to the limit
     with np.errstate(all="ignore"):
         network.settle(block.state, block.now)
         while block.width:
             ticks = min(ticks, stepper.longest(block.width), longest())
+            if ticks > headroom:
+                network.check_counts(block.state, block.now)
+                headroom = (LARGEST_COUNT - block.state[: network.counted].max()) / largest_change
+                ticks = int(max(1, min(ticks, headroom)))
             stretch = stepper.advance(block, ticks)
+            ticks = len(stretch.channels)
+            headroom -= ticks
+            if headroom <= 0:  # before any cut, which could not undo a sum that was rounded
+                network.check_counts(block.state, np.fmin(stretch.stop, network.end))
             stopped = _cut_back(network, stretch)
             for observer in observers:
                 observer.observe(stretch)
@@ -71,11 +81,10 @@ def run_exact(
             if (going := stopped[block.now[stopped] < network.end]).size:
                 stepper.rewind(stretch, going)
             _settle(network, block, stopped, stepper)
-            headroom -= ticks * network.stoichiometry.largest
-            if headroom <= 0 or (stopped.size and network.rules):
-                network.check_counts(block.state, block.now)
-                headroom = LARGEST_COUNT - block.state[: network.counted].max()
-            explosion.look(block, ticks)
+            if stopped.size and network.rules:
+                headroom = 0.0
+            if watches_growth:
+                explosion.look(block, ticks)
 
             done = block.now >= network.end
             for observer in observers:
@@ -117,7 +126,7 @@ def _cut_back(network: Network, stretch: Stretch) -> Integers:
             stopped[lanes] = True
             overdrawn = pick(stretch.state[: network.counted], lanes).min(axis=0) < 0
             if overdrawn.any():  # step back to the state that allowed it, for the checks to report
-                stretch.cut(lanes[overdrawn], ticks[overdrawn] - 1)
+                stretch.cut(lanes[overdrawn], ticks[overdrawn] - 1, stretch.stop[lanes[overdrawn]])
     return np.flatnonzero(stopped)
 
 

@@ -171,6 +171,9 @@ class Leaper:
         self.steps[paths] += now > start
         if leap.overdrawn.size:
             self.trimmed[columns[leap.overdrawn]] += 1
+            if network.unproven:  # trimming must not hide a reaction that goes on without its reactants
+                emptied, when = pick(leap.after, leap.overdrawn), now[leap.overdrawn]
+                network.check_rates(network.rates(emptied, when), emptied, when)
         state = leap.after
         network.check_counts(state, now)
         network.settle(state, now)

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, NoReturn
 
 import numpy as np
 
-from vecssa.errors import LARGEST_COUNT, SimulationError
+from vecssa.errors import LARGEST_COUNT, ModelError, SimulationError
 from vecssa.kernels.arrays import Floats, Integers
 from vecssa.kernels.events import Events, truth_name
 from vecssa.kernels.program import Program
@@ -24,6 +24,8 @@ from vecssa.model.syntax import write
 
 if TYPE_CHECKING:
     from vecssa.kernels.exact import Stepper
+
+_UNSEEN = 2.0  # an event's truth at the start, if it is to be whatever its condition then gives
 
 
 class Network:
@@ -64,6 +66,7 @@ class Network:
             for rule in rules
         ]
         self.delayed = [index for index, channel in enumerate(self.channels) if channel.delay != ZERO]
+        self._check_delays(assigned)
         changes = self._changes()
         self.changing = {name for change in changes for name, amount in change.items() if amount}
 
@@ -87,12 +90,21 @@ class Network:
             *([0.0] * (self.counted - len(self.species))),
             *(parameters[name] for name in self.ranges),
             *([0.0] * len(clocks)),
-            *(float(not rule.at_start) for rule in rules),
+            *(0.0 if rule.at_start else _UNSEEN for rule in rules),
         ]
 
     def bind(self, node: Expression) -> Expression:
         """Fold this call's constant parameters into a formula."""
         return substitute(node, self.constants)
+
+    def _check_delays(self, assigned: set[str]) -> None:
+        for index in self.delayed:
+            for name in sorted(names_in(self.channels[index].delay) & assigned):
+                raise ModelError(
+                    f"The delay of reaction {self.label(index)!r} uses {name}, which an event assigns, but a "
+                    "delay must stay the same along a path. Write one reaction for each delay, and let the "
+                    "event switch their rates."
+                )
 
     def _changes(self) -> list[dict[str, int]]:
         """What each channel does. A delayed one only sends its products, and an extra channel delivers them."""
@@ -125,6 +137,10 @@ class Network:
 
     def own_stepper(self, rng: np.random.Generator, width: int) -> Stepper | None:
         """A subclass that knows a quicker way to take the direct method's steps gives it here."""
+        return None
+
+    def own_next_reaction(self, rng: np.random.Generator) -> Stepper | None:
+        """The same for the next reaction method."""
         return None
 
     def label(self, channel: int) -> str:
@@ -202,6 +218,11 @@ class Network:
         if self.has_stops:
             state[self.row_of[CLOCK.name]] = state[self.row_of[TIME.name]] = now
         if self._events:
+            truths = state[len(self.names) - len(self.rules) :]
+            if (unseen := truths == _UNSEEN).any():
+                # The conditions as written: `time > 0` is false at 0, though its switch is already on.
+                written = Program([rule.trigger for rule in self.rules], self.row_of)
+                np.copyto(truths, written(state, now.shape) != 0, where=unseen)
             self._events.fire(state, now)
 
     @cached_property
@@ -244,7 +265,7 @@ class Network:
 
     def check_rates(self, rates: Floats, state: Floats, now: Floats) -> None:
         """Raise unless every propensity is finite, not negative, and zero where it would overdraw."""
-        if not rates.max(initial=0) < np.inf or (self.unproven and rates.min() < 0):
+        if not rates.max(initial=0) < np.inf or (self.unproven and rates.min(initial=0) < 0):
             channel, lane = np.argwhere(~((rates >= 0) & (rates < np.inf)))[0]
             cure = "Bound it with max(0, ...), or split a net rate into two reactions."
             if not rates[channel, lane] < 0:
@@ -263,9 +284,9 @@ class Network:
                     self.fail(channel, problem, state[:, short[0]], now[short[0]], cure)
 
     def check_counts(self, state: Floats, now: Floats) -> None:
-        if state[: self.counted].max(initial=0) > LARGEST_COUNT:
+        if state[: self.counted].max(initial=0) >= LARGEST_COUNT:  # adding 1 to 2^53 changes nothing
             lane = state[: self.counted].max(axis=0).argmax()
-            self.fail_by_growth("takes a count past the limit of 2^53", state[:, lane], now[lane])
+            self.fail_by_growth("takes a count to the limit of 2^53", state[:, lane], now[lane])
 
     def fail_by_growth(self, problem: str, column: Floats, time: float) -> NoReturn:
         """Blame the channel that adds most to the largest count."""

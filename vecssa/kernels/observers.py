@@ -15,6 +15,7 @@ from vecssa.kernels.span import Span
 
 class Observer(ABC):
     abandoned: Mask | None = None  # an observer may mark, by column, paths that need go no further
+    limits_growth = False  # whether it abandons paths that run away, so that they are no error
 
     @abstractmethod
     def observe(self, span: Span) -> None:
@@ -53,8 +54,11 @@ class Schedule:
 
 
 def store(values: Floats, slots: Integers, columns: Integers, readings: Floats) -> None:
-    """`values[:, slots, columns] = readings`, row by row, which is several times faster."""
+    """`values[:, slots, columns] = readings`, row by row if they are few, which is several times faster."""
     places = slots * values.shape[2] + columns
+    if len(values) * 200 > places.size:
+        values.reshape(len(values), -1)[:, places] = readings
+        return
     for row, reading in zip(values.reshape(len(values), -1), readings, strict=True):
         row[places] = reading
 
@@ -86,6 +90,8 @@ class _Running(Observer):
             store(self.values, slots, columns, pick(self._total, columns) + partial)
         if span.columns.size == self._total.shape[1]:
             self._total += whole
+        elif len(whole) * 200 > span.columns.size:
+            self._total[:, span.columns] += whole
         else:
             for total, more in zip(self._total, whole, strict=True):
                 total[span.columns] += more

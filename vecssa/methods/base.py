@@ -52,6 +52,11 @@ class Method(Choice, ABC):
         """Whether the noise that a `Noise` observer reads has mean zero, as control variates need."""
         return True
 
+    @property
+    def whole_counts(self) -> bool:
+        """Whether counts stay whole numbers."""
+        return True
+
     def check(self, network: Network) -> None:
         """Raise `ModelError` if this method cannot run the network."""
 

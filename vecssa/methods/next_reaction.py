@@ -27,6 +27,8 @@ class NextReaction(ExactMethod):
     """
 
     def stepper(self, network: Network, rng: np.random.Generator, width: int) -> Stepper:
+        if (own := network.own_next_reaction(rng)) is not None:
+            return own
         if NextReactionStepper.suits(network):
             return NextReactionStepper(network, rng)
         return direct_stepper(network, rng, width)
