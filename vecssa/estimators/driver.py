@@ -35,6 +35,7 @@ class Level:
     kept: list[Floats] = field(default_factory=list)
     work: float = 0.0
     trimmed: int = 0
+    steps: float = 0.0
 
     @classmethod
     def fresh(cls, sampler: Sampler, *key: int) -> Level:
@@ -54,7 +55,14 @@ def _run_block(sampler: Sampler, seed: int, key: tuple[int, ...], first: int, co
     batch = sampler(stream(seed, *key, first), first, count)
     moments = Moments.of(batch.values)
     plain = moments if batch.plain is batch.values else Moments.of(batch.plain)
-    return moments, plain, batch.values[:, : max(0, keep - first)].copy(), batch.work, batch.trimmed
+    return (
+        moments,
+        plain,
+        batch.values[:, : max(0, keep - first)].copy(),
+        batch.work,
+        batch.trimmed,
+        batch.steps * count,
+    )
 
 
 class Driver:
@@ -72,14 +80,16 @@ class Driver:
         self.levels.append(Level.fresh(sampler, *self._key, len(self.levels)))
         return self.levels[-1]
 
-    def sample(self, wanted: Sequence[float] | Floats) -> None:
-        """Bring each level up to its wanted number of paths."""
+    def sample(self, wanted: Sequence[float] | Floats, in_the_end: Floats | None = None) -> None:
+        """Bring each level up to its wanted number of paths. `in_the_end` tells the progress bar of more."""
         plan = []
         for level, total in zip(self.levels, wanted, strict=True):
             # Long paths go in narrower blocks, so that workers share them and a deadline loses little.
             width = min(level.sampler.width, max(level.sampler.width // 4, int(2e9 / level.cost), 1))
             blocks = split_evenly(level.paths, max(0, int(np.ceil(total)) - level.paths), width)
             plan += [((index + 0.5) / len(blocks), level, *block) for index, block in enumerate(blocks)]
+        remaining = np.maximum((wanted if in_the_end is None else in_the_end) - np.asarray(wanted), 0)
+        later = float(remaining @ [level.cost for level in self.levels])
         plan.sort(key=lambda entry: entry[0])  # levels advance together, in case time runs out
         tasks = [
             Task(
@@ -87,8 +97,8 @@ class Driver:
             )
             for _, level, first, count in plan
         ]
-        for (_, level, _, _), (moments, plain, kept, work, trimmed) in zip(
-            plan, self.runner.map(tasks), strict=False
+        for (_, level, _, _), (moments, plain, kept, work, trimmed, steps) in zip(
+            plan, self.runner.map(tasks, later), strict=False
         ):
             level.moments, level.plain, level.work = (
                 level.moments + moments,
@@ -97,13 +107,14 @@ class Driver:
             )
             level.kept += [kept] * bool(kept.size)
             level.trimmed += trimmed
+            level.steps += steps
 
     def reach(self, accuracy: Accuracy) -> bool:
         """Sample until the accuracy is met (thesis Algorithm 3.3). False if that was not possible."""
         if accuracy.paths is not None:
             wanted = np.array(accuracy.paths_by_level(len(self.levels)))
             while (self.paths < wanted).any() and not self.runner.stopped:
-                self.sample(np.minimum(wanted, self._most_next_round()))
+                self.sample(np.minimum(wanted, self._most_next_round()), wanted)
             return bool((self.paths >= wanted).all())
         self.sample([PILOT] * len(self.levels))
         while not self.runner.stopped:
@@ -124,15 +135,15 @@ class Driver:
                 margin = np.where(maybe_zero, margin, 0.0)  # how large the answer may yet turn out
             else:
                 margin = np.zeros(margin.shape)
-            self.sample(
-                self._next_round(accuracy.allowed_variance(np.abs(self.mean) + margin), bool(margin.any()))
-            )
+            allowed = accuracy.allowed_variance(np.abs(self.mean) + margin)
+            self.sample(*self._next_round(allowed, bool(margin.any())))
         return False
 
     def _most_next_round(self) -> Floats:
         return self.paths + _MOST_BLOCKS * np.array([level.sampler.width for level in self.levels])
 
-    def _next_round(self, allowed: Floats, in_doubt: bool) -> Floats:
+    def _next_round(self, allowed: Floats, in_doubt: bool) -> tuple[Floats, Floats]:
+        """The paths to have after the next round, and in the end."""
         done, costs = self.paths, np.array([level.cost for level in self.levels])
         # Aim a little high: a further small round would run on narrow, slow blocks.
         spare = 1.02 + np.sqrt(2 / done)[:, None]
@@ -147,10 +158,11 @@ class Driver:
                 f"This accuracy needs about {wanted.sum():.2g} paths, roughly {wanted @ costs / _LONG:.2g} hours on "
                 "one core. Ctrl-C or max_seconds= returns the estimate so far."
             )
+        in_the_end = wanted
         wanted = np.minimum(wanted, np.minimum(done * (4 if in_doubt else 256), self._most_next_round()))
         if not (wanted >= done + 1).any():
             wanted = done * 1.1
-        return np.where(wanted >= done + 1, np.maximum(wanted, done * 1.02 + 16), done)
+        return np.where(wanted >= done + 1, np.maximum(wanted, done * 1.02 + 16), done), in_the_end
 
     @property
     def paths(self) -> Floats:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -18,7 +18,7 @@ from vecssa.methods.base import Method
 from vecssa.methods.direct import Direct
 from vecssa.methods.tau_leap import TauLeap
 
-Controls = Callable[[Method], Control | None]
+Controls = Callable[[Sequence[Method]], Sequence[Control | None]]  # for each side of a level
 
 BIAS_SHARE = 0.5  # of the mean square error: the thesis's lambda
 _REFINEMENT = 3.0  # where the ladder does not show one
@@ -27,10 +27,13 @@ _REFINEMENT = 3.0  # where the ladder does not show one
 def level_sampler(question: Question, ladder: Multilevel, level: int, controls: Controls | None) -> Sampler:
     """The base level's paths, or a correction's pairs."""
     methods = ladder.levels[max(0, level - 1) : level + 1]
-    terms = [
-        Term(question, method, weight, controls(method) if controls else None)
-        for method, weight in zip(methods, (-1.0, 1.0)[-len(methods) :], strict=True)
-    ]
+    sides = zip(
+        methods,
+        (-1.0, 1.0)[-len(methods) :],
+        controls(methods) if controls else [None] * len(methods),
+        strict=True,
+    )
+    terms = [Term(question, *side) for side in sides]
     return Sampler(terms, ladder.coupling if level else None)
 
 

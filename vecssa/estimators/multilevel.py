@@ -9,6 +9,7 @@ from itertools import pairwise
 from vecssa.couplings.base import Coupling
 from vecssa.couplings.default import default_coupling
 from vecssa.errors import ModelError, finite_number, shorten, whole_number
+from vecssa.estimators.controls.base import Weights
 from vecssa.kernels.network import Network
 from vecssa.methods.base import Choice, Method
 from vecssa.methods.direct import Direct
@@ -41,7 +42,7 @@ class Multilevel(Choice):
     levels: Sequence[Method]
     coupling: Coupling | None = None
     _: KW_ONLY
-    control_variates: bool = False
+    control_variates: bool | Weights = False
 
     def __post_init__(self) -> None:
         levels = tuple(self.levels) if isinstance(self.levels, Iterable) else ()
@@ -57,11 +58,11 @@ class Multilevel(Choice):
         for coarse, fine in pairwise(levels):
             if (coarse.exact and not fine.exact) or (refinement(coarse, fine) or 1) < 1:
                 raise ModelError(f"levels must run from coarsest to finest, but {fine!r} follows {coarse!r}.")
-        self._set(levels=levels, control_variates=bool(self.control_variates))
+        self._set(levels=levels)
 
     def __repr__(self) -> str:
         coupling = f", coupling={self.coupling!r}" if self.coupling else ""
-        controls = ", control_variates=True" if self.control_variates else ""
+        controls = f", control_variates={self.control_variates!r}" if self.control_variates else ""
         return f"Multilevel({list(self.levels)!r}{coupling}{controls})"
 
     @classmethod

@@ -51,8 +51,20 @@ class Batch:
     values: Floats
     plain: Floats
     work: float
+    control_work: float  # the part of `work` that the controls take
     trimmed: int
     steps: float  # of the last term, per lane
+
+    @classmethod
+    def joined(cls, batches: Sequence[Batch]) -> Batch:
+        return cls(
+            np.hstack([batch.values for batch in batches]),
+            np.hstack([batch.plain for batch in batches]),
+            sum(batch.work for batch in batches),
+            sum(batch.control_work for batch in batches),
+            sum(batch.trimmed for batch in batches),
+            float(np.mean([batch.steps for batch in batches])),
+        )
 
 
 @dataclass(frozen=True)
@@ -83,34 +95,45 @@ class Sampler:
         return max(1, lanes // question.ensemble.points)
 
     def __call__(self, rng: np.random.Generator, first: int, count: int) -> Batch:
-        own = self.terms[-1].question.ensemble.own_paths
-        paths = (
-            rng.integers(own, size=count) if own and not self.in_order else np.arange(first, first + count)
+        halves = self.by_term(rng, first, count)
+        weights = [np.reshape(term.weight, (-1, 1)) for term in self.terms]
+        plain = np.sum([weight * half.plain for weight, half in zip(weights, halves, strict=True)], axis=0)
+        values = plain
+        if any(term.control for term in self.terms):
+            values = np.sum(
+                [weight * half.values for weight, half in zip(weights, halves, strict=True)], axis=0
+            )
+        work, control_work = sum(half.work for half in halves), sum(half.control_work for half in halves)
+        return Batch(
+            values, plain, work, control_work, sum(half.trimmed for half in halves), halves[-1].steps
         )
+
+    def by_term(
+        self, rng: np.random.Generator, first: int, count: int, extra: Sequence[Observer] = ()
+    ) -> list[Batch]:
+        """Each term's own samples, unweighted. The `extra` observers watch the last."""
+        own = self.terms[-1].question.ensemble.own_paths
+        paths = np.arange(first, first + count)
+        if own and not self.in_order:
+            paths = rng.integers(own, size=count)
         sides, watchers = [], []
         for term in self.terms:
             state = term.question.ensemble.start_paths(paths)
             observers = term.question.observers(state.shape[1])
             observers.append(term.control.observer(state.shape[1]) if term.control else None)
             watchers.append(observers)
-            sides.append(
-                Side(term.method, term.question.ensemble.network, state, list(filter(None, observers)))
-            )
+            watching = [*filter(None, observers), *(extra if term is self.terms[-1] else ())]
+            sides.append(Side(term.method, term.question.ensemble.network, state, watching))
         tallies = self.coupling.run(sides[0], sides[1], rng) if self.coupling else [sides[0].run_alone(rng)]
 
-        plain, controls = np.zeros((self.outputs, count)), np.zeros((self.outputs, 1))
-        work = 0.0
+        batches = []
         for term, (*observers, noise), tally in zip(self.terms, watchers, tallies, strict=True):
-            weight, steps, lanes = (
-                np.reshape(term.weight, (-1, 1)),
-                float(tally.steps.sum()),
-                tally.steps.size,
-            )
-            plain += weight * term.question.by_output(term.question.values(observers))
-            work += tally.work + term.question.work(steps, lanes)
+            question, steps, lanes = term.question, float(tally.steps.sum()), tally.steps.size
+            values = plain = question.by_output(question.values(observers))
+            control_work = 0.0
             if term.control:
-                controls = controls + weight * term.question.by_output(term.control.values(noise))
-                work += term.control.work(steps, lanes)
-        trimmed = sum(int(tally.trimmed.sum()) for tally in tallies)
-        controlled = any(term.control for term in self.terms)
-        return Batch(plain - controls if controlled else plain, plain, work, trimmed, steps / lanes)
+                values = plain - question.by_output(term.control.values(noise))
+                control_work = term.control.work(steps, lanes)
+            work = tally.work + question.work(steps, lanes) + control_work
+            batches.append(Batch(values, plain, work, control_work, int(tally.trimmed.sum()), steps / lanes))
+        return batches

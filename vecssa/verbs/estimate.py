@@ -110,15 +110,20 @@ def estimate(
         ladder = replace(ladder, control_variates=control_variates)
     sizes, coords = output_layout(statistic, ensemble, grid)
     kept = samples_to_keep(whole_number(keep, "keep"), question.outputs)
-    driver = Driver(question.units(), resolve_seed(seed), runner, kept)
-
+    number = resolve_seed(seed)
     run, converged = None, False
     with runner:
-        plan = prepare(question, accuracy, ladder, control_variates is not False, driver.seed, runner)
-        run = LadderRun(question, plan.ladder, driver, plan.controls)
-        for index, level in enumerate(driver.levels if resume is not None else ()):
-            restore(level, resume.isel(level=index), list(sizes))  # type: ignore[union-attr]
-        converged = run.reach(accuracy)
+        plan = prepare(question, accuracy, ladder, control_variates is not False, number, runner, max_seconds)
+        for attempt in plan.attempts():
+            plan, driver = attempt, Driver(question.units(), number, runner, kept)
+            run = LadderRun(question, plan.ladder, driver, plan.controls)
+            if plan.pilot is not None:
+                driver.levels[0] = replace(plan.pilot, kept=[np.hstack(plan.pilot.kept)[:, :kept]])
+            for index, level in enumerate(driver.levels if resume is not None else ()):
+                restore(level, resume.isel(level=index), list(sizes))  # type: ignore[union-attr]
+            with plan.falling_back():
+                converged = run.reach(accuracy)
+                break
     if run is None:
         raise KeyboardInterrupt
 

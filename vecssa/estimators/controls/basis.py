@@ -1,0 +1,102 @@
+"""Polynomials of a whitened state, rich in the few directions that matter."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cache
+from itertools import combinations
+
+import numpy as np
+
+from vecssa.kernels.arrays import Floats, Integers
+
+_QUADRATIC = 6  # directions that get second-order terms; the rest enter linearly
+
+
+@cache
+def _terms(dimension: int, degree: int) -> tuple[list[int], Integers, Integers, Floats]:
+    """Each direction's highest power; each term's two factors, as rows of a table; and each term's order."""
+    degrees = [degree, degree, min(degree, 3)] if dimension > 1 else [3 * degree]
+    highest = [*degrees, *[2] * (_QUADRATIC - 3), *[1] * dimension][:dimension]
+    row = np.cumsum([0, *highest])  # row[i] + a holds T_a of direction i, and row 0 holds 1
+    terms = [(0, 0, 0)] + [(row[i] + a, 0, a) for i in range(dimension) for a in range(1, highest[i] + 1)]
+    for i, j in combinations(range(min(dimension, _QUADRATIC)), 2):
+        most = highest[j]
+        terms += [(row[i] + a, row[j] + b, a + b) for a in range(1, most) for b in range(1, most - a + 1)]
+    left, right, order = np.array(terms).T
+    return highest, left, right, order.astype(np.float64)
+
+
+@dataclass(frozen=True)
+class Basis:
+    """Products of Chebyshev polynomials in `projection @ state - offset`, which is clipped to [-1, 1]."""
+
+    projection: Floats
+    offset: Floats
+    degree: int
+
+    @classmethod
+    def around(cls, states: Floats, noise: Floats, targets: Floats, degree: int) -> Basis:
+        """For fitting `targets` (output, path) to `states` (row, path) and its coming `noise` (count, path)."""
+        centre = states.mean(axis=1, keepdims=True)
+        centred, paths, counted = states - centre, states.shape[1], len(noise)
+        covariance = centred @ centred.T / paths
+        covariance[:counted, :counted] += noise @ noise.T / paths
+        scale = np.sqrt(np.diag(covariance))
+        scale = np.where(scale > 1e-9 * np.abs(centre[:, 0]), scale, np.inf)
+        scale[scale == 0] = np.inf
+        spreads, axes = np.linalg.eigh(covariance / scale / scale[:, None])
+        kept = spreads > 1e-8  # conservation laws leave directions in which nothing moves
+        projection = (axes[:, kept] / np.sqrt(spreads[kept])).T / scale
+        if len(projection) > 2:
+            projection = _by_importance(projection @ centred, targets) @ projection
+        white = projection @ centred
+        low, high = (
+            np.minimum(white.min(axis=1, keepdims=True), -1),
+            np.maximum(white.max(axis=1, keepdims=True), 1),
+        )
+        projection = projection * (2 / (high - low))
+        return cls(projection, projection @ centre + (high + low) / (high - low), degree)
+
+    @property
+    def orders(self) -> Floats:
+        return _terms(len(self.projection), self.degree)[3]
+
+    def evaluate(self, states: Floats, noise: Floats, with_values: bool = True) -> tuple[Floats, Floats]:
+        """Every term at `states`, and its derivative along `noise`, each over (term, path)."""
+        highest, left, right, _ = _terms(len(self.projection), self.degree)
+        position = self.projection @ states
+        position -= self.offset
+        np.clip(position, -1, 1, out=position)
+        step = self.projection[:, : len(noise)] @ noise
+        values, slopes = np.empty((2, left.size, states.shape[1]))
+        values[0], slopes[0] = 1.0, 0.0
+        row = 1
+        for z, dz, top in zip(position, step, highest, strict=True):
+            values[row], slopes[row] = z, dz
+            double = z + z
+            for power in range(1, top):  # T(n+1) = 2z T(n) - T(n-1), and its derivative
+                this, before = row + power, row + power - 2 if power > 1 else 0
+                values[this] = double * values[this - 1] - values[before]
+                slopes[this] = double * slopes[this - 1] + 2 * dz * values[this - 1] - slopes[before]
+            row += top
+        for this in range(row, left.size):
+            a, b = left[this], right[this]
+            np.multiply(values[a], slopes[b], slopes[this])
+            slopes[this] += slopes[a] * values[b]
+            if with_values:
+                np.multiply(values[a], values[b], values[this])
+        return values, slopes
+
+
+def _by_importance(white: Floats, targets: Floats) -> Floats:
+    """A rotation that puts first the directions in which the targets slope and curve most."""
+    targets = targets[:: -(-len(targets) // 4)]
+    targets = targets - targets.mean(axis=1, keepdims=True)
+    targets = targets / (np.sqrt((targets**2).mean(axis=1, keepdims=True)) + 1e-300)
+    slopes = targets @ white.T / white.shape[1]
+    importance = slopes.T @ slopes
+    for residual in targets - slopes @ white:
+        curvature = (white * residual) @ white.T / white.shape[1]
+        importance += curvature @ curvature
+    return np.linalg.eigh(importance)[1].T[::-1]

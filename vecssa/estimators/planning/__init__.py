@@ -1,0 +1,1 @@
+"""Choosing how to answer a question, from pilot variances and counted work, and never from a clock."""
