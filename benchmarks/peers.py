@@ -12,7 +12,7 @@ import sys
 import tempfile
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 from unittest import mock
@@ -33,6 +33,15 @@ Run = Callable[[float, int, int], Counts]  # (end, paths, seed) to each species'
 Advance = Callable[[np.ndarray | None, float, list[int]], Any]
 Adapter = Callable[[dict[str, int], list[Step], list[Rule]], Advance]
 
+# Stands in for g++. It adds -O3, and keeps object files, since most of GillesPy2's are the same for every model.
+_WRAPPER = """#!/bin/sh
+if [ "$1" != -o ] || [ "$3" != -c ]; then exec "{compiler}" -O3 "$@"; fi
+object=$2
+shift 2
+kept="{folder}/$("{compiler}" -O3 -E -P "$@" | cksum | tr ' ' -).o"
+[ -f "$kept" ] || "{compiler}" -O3 -o "$kept" "$@" || exit
+cp "$kept" "$object"
+"""
 _OPERATORS = {"add": " + ", "mul": " * ", "div": " / "}
 
 
@@ -115,6 +124,16 @@ def _roadrunner(species: dict[str, int], steps: list[Step], rules: list[Rule]) -
     return advance
 
 
+@cache
+def _wrapped(compiler: str) -> tempfile.TemporaryDirectory[str]:
+    """A folder, kept until Python exits, whose g++ is the wrapper."""
+    folder = tempfile.TemporaryDirectory()
+    wrapper = Path(folder.name, "g++")
+    wrapper.write_text(_WRAPPER.format(compiler=compiler, folder=folder.name))
+    wrapper.chmod(0o755)
+    return folder
+
+
 def _gillespy2(species: dict[str, int], steps: list[Step], rules: list[Rule]) -> Advance:
     """Its C++ direct method, all paths in one call, and compiled with -O3, which it does not do as shipped."""
     import gillespy2
@@ -135,13 +154,9 @@ def _gillespy2(species: dict[str, int], steps: list[Step], rules: list[Rule]) ->
             else {"propensity_function": _arithmetic(step.propensity, "pow({}, {})")}
         )
         model.add_reaction(gillespy2.Reaction(f"r{index}", *map(dict, step.sides()), **given))
-    with tempfile.TemporaryDirectory() as folder:
-        wrapper = Path(folder, "g++")
-        wrapper.write_text(f'#!/bin/sh\nexec "{compiler}" -O3 "$@"\n')
-        wrapper.chmod(0o755)
-        search = [folder, str(Path(sys.executable).parent), os.environ["PATH"]]  # scons is beside Python
-        with mock.patch.dict(os.environ, PATH=os.pathsep.join(search)):
-            solver = gillespy2.SSACSolver(model=model)
+    search = [_wrapped(compiler).name, str(Path(sys.executable).parent), os.environ["PATH"]]  # for scons too
+    with mock.patch.dict(os.environ, PATH=os.pathsep.join(search)):
+        solver = gillespy2.SSACSolver(model=model)
 
     def advance(start: np.ndarray | None, duration: float, seeds: list[int]) -> Any:
         solver.model.timespan(np.array([0.0, duration]))
