@@ -1,0 +1,90 @@
+"""Showing observers a run that is not quite theirs: part of their block, or a smaller model."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from vecssa.kernels.arrays import Floats, Integers, Mask
+from vecssa.kernels.observers import Observer
+from vecssa.kernels.program import Program, Rows
+from vecssa.kernels.span import Span
+from vecssa.kernels.tally import Tally
+
+# Given rows of the observers' state: a program for them over the run's own state.
+Reader = Callable[[tuple[int, ...]], Program]
+
+
+def parts_of_block(width: int, widest: int) -> list[slice]:
+    parts = -(-width // max(1, widest))
+    return [slice(width * part // parts, width * (part + 1) // parts) for part in range(parts)]
+
+
+def joined_tally(tallies: Sequence[Tally]) -> Tally:
+    """The tally of a block that was run in parts."""
+    steps, trimmed = np.concatenate([t.steps for t in tallies]), np.concatenate([t.trimmed for t in tallies])
+    return Tally(steps, trimmed, sum(tally.work for tally in tallies))
+
+
+class PartView(Observer):
+    """Lets an observer of a whole block watch a run of some of its columns."""
+
+    def __init__(self, observer: Observer, part: slice) -> None:
+        self._observer, self._part = observer, part
+
+    @property
+    def abandoned(self) -> Mask | None:  # type: ignore[override]
+        return None if self._observer.abandoned is None else self._observer.abandoned[self._part]
+
+    def observe(self, span: Span) -> None:
+        if self._part.start:
+            span = copy.copy(span)
+            span.columns = span.columns + self._part.start
+        self._observer.observe(span)
+
+
+class TranslatedView(Observer):
+    """Lets an observer of one network watch a run of another, from whose state its rows can be worked out."""
+
+    def __init__(self, observer: Observer, reader: Reader) -> None:
+        self._observer, self._reader = observer, reader
+
+    @property
+    def abandoned(self) -> Mask | None:  # type: ignore[override]
+        return self._observer.abandoned
+
+    def observe(self, span: Span) -> None:
+        self._observer.observe(_TranslatedSpan(span, self._reader))
+
+
+class _TranslatedSpan(Span):
+    def __init__(self, span: Span, reader: Reader) -> None:
+        self.columns, self.start, self.stop = span.columns, span.start, span.stop
+        self._span, self._reader = span, reader
+
+    def state_at(self, rows: Sequence[int], lanes: Integers, times: Floats) -> Floats:
+        program = self._reader(tuple(rows))
+        own = self._span.state_at(program.rows, lanes, times) if program.rows else ()
+        return program(dict(zip(program.rows, own, strict=True)), lanes.shape)
+
+    def integrate(self, program: Program, lanes: Integers, times: Floats) -> tuple[Floats, Floats]:
+        return self._span.integrate(_Chained(self._reader, program), lanes, times)
+
+    def noise(self, lanes: Integers, times: Floats) -> tuple[Floats, Floats, Floats]:
+        raise TypeError("Another model's path has no martingale for this model's control variates to read.")
+
+    def first_time(self, condition: Program) -> Floats:
+        return self._span.first_time(_Chained(self._reader, condition))
+
+
+class _Chained(Program):
+    """A program over the observers' rows, run on the translated state."""
+
+    def __init__(self, reader: Reader, program: Program) -> None:
+        self._first, self._second = reader(tuple(program.rows)), program
+        self.rows, self.outputs = self._first.rows, program.outputs
+
+    def __call__(self, state: Rows, shape: tuple[int, ...]) -> Floats:
+        return self._second(dict(zip(self._second.rows, self._first(state, shape), strict=True)), shape)

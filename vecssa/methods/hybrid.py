@@ -1,0 +1,144 @@
+"""Channels that flow as an ODE: some of them, or all (thesis section 7.2.2)."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from collections.abc import Iterable, Sequence
+from dataclasses import KW_ONLY, dataclass
+from functools import lru_cache
+
+import numpy as np
+
+from vecssa.errors import ModelError, finite_number
+from vecssa.kernels.arrays import Floats
+from vecssa.kernels.flowing import run_flowing
+from vecssa.kernels.network import Network
+from vecssa.kernels.observers import Observer
+from vecssa.kernels.rate_equations import RateEquations
+from vecssa.kernels.steppers.next_reaction import Gaps
+from vecssa.kernels.tally import Tally
+from vecssa.kernels.views import PartView, joined_tally, parts_of_block
+from vecssa.methods.simplified import Simplified, find_channels, read_reference
+
+_JACOBIAN_VALUES = 1 << 21  # held at once
+
+
+class _Flowing(Simplified):
+    tolerance: float
+
+    def __post_init__(self) -> None:
+        tolerance = finite_number(self.tolerance, "tolerance")
+        if not 1e-12 <= tolerance <= 0.01:
+            raise ModelError(f"tolerance must lie between 1e-12 and 0.01, not {tolerance:g}.")
+        self._set(tolerance=tolerance)
+
+    @property
+    def whole_counts(self) -> bool:
+        return False
+
+    @abstractmethod
+    def flowing(self, network: Network) -> Iterable[int]: ...
+
+    def jumping(self, network: Network) -> Sequence[int]:
+        return _equations(self, network).jumping.tolist()
+
+    def check(self, network: Network) -> None:
+        if network.delayed:
+            raise ModelError(
+                f"{self!r} cannot run reaction {network.label(network.delayed[0])!r}: it solves ordinary "
+                "differential equations, which have no delays. Use Direct()."
+            )
+        _equations(self, network)
+
+    def run(
+        self, network: Network, state: Floats, observers: Sequence[Observer], rng: np.random.Generator
+    ) -> Tally:
+        return self.run_driven(
+            network, state, observers, lambda columns, *_: rng.standard_exponential(columns.size), rng
+        )
+
+    def run_driven(
+        self,
+        network: Network,
+        state: Floats,
+        observers: Sequence[Observer],
+        gaps: Gaps,
+        rng: np.random.Generator,
+    ) -> Tally:
+        equations = _equations(self, network)
+
+        def run_part(part: slice) -> Tally:
+            views = [PartView(observer, part) for observer in observers]
+            return run_flowing(
+                equations,
+                self.tolerance,
+                state[:, part],
+                views,
+                lambda columns, channels, numbers: gaps(columns + part.start, channels, numbers),
+            )
+
+        widest = _JACOBIAN_VALUES // max(1, equations.size * len(equations.rows))
+        return joined_tally([run_part(part) for part in parts_of_block(state.shape[1], widest)])
+
+
+@lru_cache(maxsize=8)
+def _equations(method: _Flowing, network: Network) -> RateEquations:
+    return RateEquations(network, sorted(set(method.flowing(network))))
+
+
+@dataclass(frozen=True, repr=False)
+class Hybrid(_Flowing):
+    """Let some channels flow deterministically, while the rest jump at the propensities that the flow gives.
+
+    Approximate: the noise of the flowing channels is lost. It pays when they fire hundreds of times for each
+    jump of the others. Counts are floats. A jump that would take a count below zero is dropped, and counted
+    in `trimmed`. To remove the bias, use ``Multilevel([Hybrid([...]), Direct()])``.
+
+    Parameters
+    ----------
+    deterministic : list of str or int
+        The reactions that flow, each by its name, its equation, or its column in `model.stoichiometry`. The
+        name of a reversible reaction, or an equation with ``<->``, stands for both directions.
+    tolerance : float
+        The ODE solver's error in one step, relative to the count plus one.
+
+    References
+    ----------
+    Lester (2017), section 7.2.2.
+    """
+
+    deterministic: Sequence[str | int]
+    _: KW_ONLY
+    tolerance: float = 1e-4
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        given = self.deterministic
+        listed = given if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+        references = [read_reference(each, "deterministic") for each in listed]
+        self._set(deterministic=tuple(sorted(references, key=str) if isinstance(given, set) else references))
+
+    def flowing(self, network: Network) -> Iterable[int]:
+        return [
+            j for each in self.deterministic for j in find_channels(each, network.channels, "deterministic")
+        ]
+
+
+@dataclass(frozen=True, repr=False)
+class Deterministic(_Flowing):
+    """The reaction-rate equations: every channel flows at its propensity, and there is no noise.
+
+    The solver suits stiff models, and stops at events. Propensities are used as they stand, so ``2 P -> D``
+    flows at ``rate * P * (P - 1)``, or at zero while that is negative. The result is the mean of the exact
+    paths only where every propensity is linear.
+
+    Parameters
+    ----------
+    tolerance : float
+        The ODE solver's error in one step, relative to the count plus one.
+    """
+
+    tolerance: float = 1e-8
+
+    def flowing(self, network: Network) -> Iterable[int]:
+        return range(network.size)
