@@ -1,0 +1,1 @@
+"""Approximate Bayesian computation: priors, distances, proposals, and levels of falling tolerance."""

@@ -1,0 +1,142 @@
+"""Where to try next: a density over prior scores, learned from the draws accepted so far.
+
+A poor fit costs time and never correctness. Each draw is weighted by prior over proposal, and the proposal
+keeps a share of the prior itself, so that it misses nothing and no weight is unbounded.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from vecssa.kernels.arrays import Floats
+
+_FREEDOM = 5  # of the Student t bumps, whose variance is then 5/3 of their scale
+_PRIOR_SHARE, _BROAD_SHARE = 0.04, 0.12
+_MOST_BUMPS, _MOST_FITTED = 6, 1500
+
+
+def effective_size(weights: Floats) -> float:
+    """Kish's effective sample size."""
+    return float(weights.sum() ** 2 / (weights @ weights)) if weights.size else 0.0
+
+
+def weighted_quantile(values: Floats, weights: Floats, share: float) -> float:
+    return float(np.quantile(values, share, weights=weights, method="inverted_cdf"))
+
+
+@dataclass(frozen=True)
+class Bump:
+    share: float
+    centre: Floats
+    root: Floats  # the Cholesky factor of its scale
+
+    def log_density(self, scores: Floats) -> Floats:
+        """Of the bump times its share, at `scores` (name, lane)."""
+        size = len(scores)
+        whitened = np.linalg.inv(self.root) @ (scores - self.centre[:, None])
+        height = math.lgamma((_FREEDOM + size) / 2) - math.lgamma(_FREEDOM / 2)
+        height += math.log(self.share) - size / 2 * math.log(_FREEDOM * math.pi)
+        spread = np.log1p(np.einsum("in,in->n", whitened, whitened) / _FREEDOM)
+        return height - np.log(self.root.diagonal()).sum() - (_FREEDOM + size) / 2 * spread
+
+
+@dataclass(frozen=True)
+class Proposal:
+    """A mixture of the prior and some bumps. Weights are counted in units of `typical_weight`."""
+
+    size: int
+    bumps: Sequence[Bump] = ()
+    typical_weight: float = 1.0
+
+    def weights(self, scores: Floats) -> Floats:
+        """The prior's density over the mixture's."""
+        log_prior = -0.5 * (np.einsum("in,in->n", scores, scores) + self.size * math.log(2 * math.pi))
+        ratio = np.full(scores.shape[1], 1 - sum(bump.share for bump in self.bumps))
+        with np.errstate(over="ignore"):
+            for bump in self.bumps:
+                ratio += np.exp(bump.log_density(scores) - log_prior)
+        return 1 / ratio / self.typical_weight
+
+    def draw(self, rng: np.random.Generator, count: int) -> tuple[Floats, Floats]:
+        """Scores (name, lane) and their weights, from `count` tries.
+
+        A try of weight w < 1 is kept with probability w, and then has weight 1 (rejection control). That evens
+        out the weights, and spares the paths of absurd parameters far out in a bump's tail.
+        """
+        scores = rng.standard_normal((self.size, count))
+        if not self.bumps:
+            return scores, np.ones(count)
+        chosen = np.searchsorted(np.cumsum([bump.share for bump in self.bumps]), rng.random(count))
+        for index, bump in enumerate(self.bumps):
+            lanes = np.flatnonzero(chosen == index)
+            stretch = np.sqrt(_FREEDOM / rng.chisquare(_FREEDOM, lanes.size))
+            scores[:, lanes] = bump.centre[:, None] + bump.root @ scores[:, lanes] * stretch
+        weights = self.weights(scores)
+        kept = rng.random(count) < weights
+        return scores[:, kept], np.maximum(weights[kept], 1.0)
+
+
+def fewest_to_fit(size: int) -> int:
+    return 30 + 15 * size
+
+
+def learn(scores: Floats, weights: Floats, distances: Floats, tolerance: float) -> Proposal:
+    """Aim at the draws that meet `tolerance`, or at as few of the next closest as make a fit possible."""
+    size, fewest = len(scores), fewest_to_fit(len(scores))
+    if weights.size < fewest // 2:
+        return Proposal(size)
+    order = np.argsort(distances, kind="stable")
+    scores, distances = scores[:, order], distances[order]
+    weights = np.minimum(weights[order], 10.0)  # lest one draw be the whole fit
+    sizes = weights.cumsum() ** 2 / (weights**2).cumsum()
+
+    def closest(wanted: int) -> tuple[Floats, Floats]:
+        last = int(np.argmax(sizes >= wanted)) if sizes.max() >= wanted else sizes.size - 1
+        count = int(np.searchsorted(distances, max(distances[last], tolerance), "right"))
+        some = slice(0, count, -(-count // _MOST_FITTED))
+        return scores[:, some], weights[some]
+
+    near, near_weights = closest(fewest)
+    centre, scale = _moments(*closest(3 * fewest))
+    broad = Bump(_BROAD_SHARE, centre, np.linalg.cholesky(2 * scale))
+    share = 1 - _PRIOR_SHARE - _BROAD_SHARE
+    bumps = [replace(bump, share=bump.share * share) for bump in _fit_mixture(near, near_weights)]
+    proposal = Proposal(size, [*bumps, broad])
+    return replace(proposal, typical_weight=weighted_quantile(proposal.weights(near), near_weights, 0.4))
+
+
+def _moments(scores: Floats, weights: Floats) -> tuple[Floats, Floats]:
+    weights = weights / weights.sum()
+    centre = scores @ weights
+    offsets = scores - centre[:, None]
+    return centre, (offsets * weights) @ offsets.T + 1e-14 * np.eye(len(scores))
+
+
+def _fit_mixture(scores: Floats, weights: Floats) -> list[Bump]:
+    """Expectation-maximisation from slices along the longest axis, to follow a bent ridge or several peaks."""
+    size, effective = len(scores), effective_size(weights)
+    count = int(np.clip(effective // (8 * size + 10), 1, _MOST_BUMPS))
+    weights = weights * (effective / weights.sum())
+    _, whole = _moments(scores, weights)
+    order = np.argsort(np.linalg.eigh(whole)[1][:, -1] @ scores, kind="stable")
+    slices = np.empty(weights.size, np.intp)
+    slices[order] = np.arange(weights.size) * count // weights.size
+    belonging = (slices == np.arange(count)[:, None]) * weights
+    for _ in range(12 if count > 1 else 1):
+        belonging = belonging[belonging.sum(axis=1) >= min(2.0, effective / count / 2)]
+        masses = belonging.sum(axis=1)
+        fits = [_moments(scores, row) for row in belonging]
+        # A bump of few draws borrows from the others, which keeps it from collapsing.
+        pooled = sum(mass * scale for mass, (_, scale) in zip(masses, fits, strict=True)) / masses.sum()
+        bumps = [
+            Bump(mass / masses.sum(), centre, np.linalg.cholesky((mass * scale + size * pooled) / mass))
+            for mass, (centre, scale) in zip(masses, fits, strict=True)
+        ]
+        logs = np.stack([bump.log_density(scores) for bump in bumps])
+        belonging = np.exp(logs - logs.max(axis=0))
+        belonging *= weights / belonging.sum(axis=0)
+    return bumps
