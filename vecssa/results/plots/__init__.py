@@ -1,0 +1,53 @@
+"""The natural picture of each kind of result."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import Any
+
+import xarray as xr
+
+from vecssa.errors import ModelError
+from vecssa.results.plots.distributions import draw_distribution, draw_posterior
+from vecssa.results.plots.estimates import draw_estimate, draw_sensitivity
+from vecssa.results.plots.levels import draw_levels
+from vecssa.results.plots.paths import draw_paths
+from vecssa.results.reading import read_result
+
+
+def plot(result: xr.Dataset, *, species: str | Iterable[str] | None = None, ax: Any = None) -> Any:
+    """Draw a result of any verb: paths, a map, an estimate, sensitivities, a distribution or a posterior.
+
+    Parameters
+    ----------
+    result : xarray.Dataset
+        Whole, or cut down with `sel` and `isel`.
+    species : str or list of str, optional
+        Which species of simulated paths to draw. The default is the first ten.
+    ax : matplotlib Axes, or an array of them, optional
+        Where to draw: one for each panel. The default is a new figure.
+
+    Returns
+    -------
+    matplotlib Axes
+        Or an array of them, if the picture has several panels.
+    """
+    verb, result = read_result(result)
+    if verb in ("simulate", "couple"):
+        return draw_paths(result, species, ax)
+    if species is not None:
+        raise ModelError(f"species= is for simulated paths. Choose from a result of vs.{verb} with .sel().")
+    draw = {"sensitivity": draw_sensitivity, "distribution": draw_distribution, "infer": draw_posterior}
+    return draw.get(verb, draw_estimate)(result, ax)
+
+
+def plot_levels(result: xr.Dataset, *, ax: Any = None) -> Any:
+    """Draw the mean, variance, kurtosis and cost of each level, to show whether a ladder is doing its job.
+
+    For a posterior, it draws each level's tolerance, acceptance, paths and cost. `ax` takes four Axes, and an
+    array of four is returned.
+    """
+    verb, result = read_result(result)
+    if "level_paths" not in result or "level" not in result.dims:
+        raise ModelError(f"This result of vs.{verb} has no figures by level. Use vs.plot for it.")
+    return draw_levels(result, verb, ax)

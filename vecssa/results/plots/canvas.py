@@ -1,0 +1,141 @@
+"""What the pictures share: panels, colours, maps, and text that is never read as mathematics."""
+
+from __future__ import annotations
+
+import math
+import textwrap
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from vecssa.errors import ModelError, require, shorten
+from vecssa.results.reading import label
+
+LITERAL = {"parse_math": False, "usetex": False}
+_MOST_PANELS = 36
+_MOST_LINES = 400
+_MOST_IN_LEGEND = 10
+
+
+def panels(count: int, ax: Any, columns: int = 3, height: float | None = None) -> list[Any]:
+    """The user's axes, or those of a new figure."""
+    pyplot = require("matplotlib.pyplot", "plot", "Plotting")
+    if ax is not None:
+        given = list(np.ravel(ax))
+        if not all(isinstance(each, pyplot.Axes) for each in given):
+            raise ModelError(f"ax must be matplotlib Axes, not {shorten(ax)}.")
+        if len(given) < count:
+            raise ModelError(
+                f"This picture has {count} panels, but ax has {len(given)}. Pass that many, or draw a part of "
+                "the result, chosen with species= or .sel()."
+            )
+        return given[:count]
+    if count > _MOST_PANELS:
+        raise ModelError(f"This picture would have {count} panels. Choose a part with species= or .sel().")
+    columns = 2 if count == 4 else min(count, columns)
+    rows = math.ceil(count / columns)
+    size = (6.4, height or 4.0) if count == 1 else (3.9 * columns, (height or 3.0) * rows)
+    figure = pyplot.figure(figsize=size, layout="constrained")
+    return [figure.add_subplot(rows, columns, number + 1) for number in range(count)]
+
+
+def returned(axes: Sequence[Any]) -> Any:
+    return axes[0] if len(axes) == 1 else np.array(axes, dtype=object)
+
+
+def name_axes(ax: Any, x: str, y: str, title: str = "") -> None:
+    ax.set_xlabel(_wrapped(x), **LITERAL)
+    ax.set_ylabel(_wrapped(y), **LITERAL)
+    if title:
+        ax.set_title(_wrapped(title), fontsize="medium", **LITERAL)
+
+
+def _wrapped(text: str) -> str:
+    return textwrap.fill(text, 44, max_lines=3, placeholder=" ...")
+
+
+def joined(*parts: object) -> str:
+    return ", ".join(str(part) for part in parts if part)
+
+
+def colours(ax: Any, data: Any, dims: Sequence[Hashable]) -> list[Any]:
+    """One for each point over `dims`: shades along an ordered sweep, and otherwise the axes' next colours."""
+    from matplotlib import colormaps
+
+    count = math.prod(data.sizes[dim] for dim in dims)
+    if count > _MOST_LINES:
+        raise ModelError(
+            f"This picture would have {count:,} curves. Choose a part of the result with .sel()."
+        )
+    if count > 10 or (count > 1 and len(dims) == 1 and data[dims[0]].dtype.kind in "fiu"):
+        return list(colormaps["viridis"](np.linspace(0, 0.85, count)))
+    return [next_colour(ax) for _ in range(count)]
+
+
+def next_colour(ax: Any) -> Any:
+    """So that a second result drawn on the same axes stands apart from the first."""
+    (probe,) = ax.plot([], [])
+    probe.remove()
+    return probe.get_color()
+
+
+def legend(ax: Any, artists: Sequence[Any]) -> None:
+    """Of a long sweep, only some points are named."""
+    artists = [
+        artist for artist in artists if artist.get_label() and not artist.get_label().startswith("_child")
+    ]
+    if not artists:
+        return
+    if len(artists) > _MOST_IN_LEGEND:
+        artists = [artists[round(index)] for index in np.linspace(0, len(artists) - 1, 6)]
+    # Matplotlib would drop a label that starts with an underscore, so the labels go in afterwards.
+    box = ax.legend(artists, ["?"] * len(artists), fontsize="small", framealpha=0.6, loc="best")
+    for text, artist in zip(box.get_texts(), artists, strict=True):
+        text.set(text=artist.get_label(), **LITERAL)
+
+
+def positions(ax: Any, coordinate: xr.DataArray) -> Any:
+    """Where a coordinate's values go along the x axis, which is made to suit them."""
+    values = coordinate.values
+    if values.dtype.kind not in "fiu":
+        ax.set_xticks(range(values.size), [str(value) for value in values], **LITERAL)
+        return np.arange(values.size)
+    if values.size > 2 and values.min() > 0 and np.median(values) < 0.2 * values.max():
+        ax.set_xscale("log")
+    return values
+
+
+def band(ax: Any, x: Any, middle: Any, low: Any, high: Any, colour: Any, text: str, bars: bool) -> Any:
+    """A curve with a shaded band, or points with bars. Gives the curve."""
+    order = np.argsort(x, kind="stable")
+    x, middle, low, high = (np.asarray(each)[order] for each in (x, middle, low, high))
+    low, high = (np.where(np.isfinite(end), end, np.nan) for end in (low, high))
+    if bars:
+        ax.vlines(x, low, high, color=colour)
+    else:
+        ax.fill_between(x, low, high, color=colour, alpha=0.2, linewidth=0)
+    return ax.plot(x, middle, color=colour, marker="o" if bars else None, markersize=4, label=text or None)[0]
+
+
+def draw_map(
+    ax: Any, values: xr.DataArray, x: Hashable, y: Hashable, text: str, title: str, robust: bool = False
+) -> None:
+    """`robust` keeps a few large values, such as a start that is certain, from taking up all the colours."""
+    values = values.transpose(y, x)
+    top = (float(values.max(y).median()) * 1.5 or None) if robust else None
+    mesh = ax.pcolormesh(
+        values[x].values, values[y].values, values.values, shading="nearest", vmax=top, rasterized=True
+    )
+    ax.figure.colorbar(mesh, ax=ax, extend="max" if top else "neither").set_label(_wrapped(text), **LITERAL)
+    name_axes(ax, label(values[x]), label(values[y]), title)
+
+
+def flattened(values: xr.DataArray, space: Sequence[Hashable]) -> tuple[xr.DataArray, str]:
+    """A grid's last time, averaged along any third direction, and words that say so."""
+    values = values.isel(time=-1) if "time" in values.dims else values
+    note = f"time {float(values['time']):g}" if "time" in values.coords else ""
+    return (
+        (values.mean(space[2]), joined(note, f"mean over {space[2]}")) if len(space) > 2 else (values, note)
+    )

@@ -1,0 +1,105 @@
+"""Pictures of distributions and posteriors."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from vecssa.errors import ModelError
+from vecssa.results.plots import canvas
+from vecssa.results.reading import inferred_names, label, places, weighted_quantiles
+
+_MOST_CURVES = 8  # more times than this make a map
+_MOST_PAIRED = 5  # parameters whose pairs are drawn too
+
+
+def draw_distribution(result: xr.Dataset, ax: Any) -> Any:
+    if "bin" not in result.dims:
+        raise ModelError("This is one bin of a distribution. Draw it with result['probability'].plot().")
+    bounded = np.isfinite(result["bin"].values) & np.isfinite(result["bin_end"].values)
+    if not bounded.any():
+        raise ModelError("Every bin reaches to infinity, so none can be drawn. Use vs.summary for them.")
+    result = result.isel(bin=np.flatnonzero(bounded))
+    left, right = result["bin"].values, result["bin_end"].values
+    edges, widths = np.append(left, right[-1]), right - left
+    even = np.allclose(widths, widths[0])
+    scale, axis = (1.0, "probability") if even else (1 / widths, "probability per unit")
+    # A bin [3, 4) holds the count 3 alone, and belongs over that mark.
+    edges = edges - 0.5 * bool(np.all(widths == 1) and np.all(left % 1 == 0))
+
+    dims = [dim for dim in result["probability"].dims if dim != "bin"]
+    as_map = result.sizes.get("time", 0) > _MOST_CURVES
+    hue = ["time"] if as_map else [dim for dim in dims if dim != "statistic"][-1:]
+    cells = list(places(result, [dim for dim in dims if dim not in hue]))
+    axes = canvas.panels(len(cells), ax)
+    for panel, (title, where) in zip(axes, cells, strict=True):
+        part = result.isel(where)
+        name = str(
+            part["statistic"].values if "statistic" in part.coords else part.attrs.get("statistic", "")
+        )
+        if as_map:
+            centres = xr.Variable("bin", (edges[1:] + edges[:-1]) / 2, {"long_name": name})
+            chance = (part["probability"].transpose(..., "bin") * scale).assign_coords(bin=centres)
+            canvas.draw_map(panel, chance, "time", "bin", axis, title, robust=True)
+            continue
+        curves = []
+        for (text, at), colour in zip(places(part, hue), canvas.colours(panel, part, hue), strict=True):
+            value, error = (part[each].isel(at).values for each in ("probability", "half_width"))
+            low, high = (np.clip(value + sign * error, 0, 1) * scale for sign in (-1, 1))
+            panel.stairs(high, edges, baseline=low, fill=True, color=colour, alpha=0.25, linewidth=0)
+            curves.append(panel.stairs(value * scale, edges, baseline=None, color=colour, linewidth=1.3))
+            curves[-1].set_label(text)
+        when = f"time {float(part['time']):g}" if "time" in part.coords and not part["time"].ndim else ""
+        interval = f"{100 * result.attrs.get('confidence', 0.95):g}% interval"
+        panel.set_ylim(bottom=0)
+        canvas.name_axes(panel, name, axis, canvas.joined("" if title == name else title, when, interval))
+        canvas.legend(panel, curves if panel is axes[0] else [])
+    return canvas.returned(axes)
+
+
+def draw_posterior(result: xr.Dataset, ax: Any) -> Any:
+    """Each parameter's weighted histogram. A new figure also gets each pair's draws, below them."""
+    names, weights = inferred_names(result), result["weight"].values
+    count = len(names)
+    if ax is not None or not 1 < count <= _MOST_PAIRED:
+        axes = canvas.panels(count, ax)
+        for panel, name in zip(axes, names, strict=True):
+            _marginal(panel, result[name], weights)
+        return canvas.returned(axes)
+    grid = np.reshape(np.array(canvas.panels(count**2, None, count), dtype=object), (count, count))
+    grid[0, 0].figure.set_size_inches(1 + 2.6 * count, 0.6 + 2.3 * count)
+    sizes = 10 * np.clip(weights / weights.mean(), 0, 10)
+    for row, column in np.ndindex(count, count):
+        panel, x, y = grid[row, column], result[names[column]], result[names[row]]
+        if column > row:
+            panel.set_visible(False)
+        elif column == row:
+            _marginal(panel, x, weights)
+        else:
+            panel.scatter(x.values, y.values, s=sizes, alpha=0.35, linewidths=0, rasterized=True)
+            panel.sharex(grid[column, column])
+            panel.set_yscale("log" if _spans_decades(y.values, weights) else "linear")
+            canvas.name_axes(panel, label(x), label(y))
+    return grid
+
+
+def _spans_decades(values: Any, weights: Any) -> bool:
+    low, middle, high = weighted_quantiles(values, weights, [0.025, 0.5, 0.975])
+    return bool(values.min() > 0 and high > 30 * low and middle < 0.25 * high)
+
+
+def _marginal(ax: Any, draws: xr.DataArray, weights: Any) -> None:
+    values = draws.values
+    bins: Any = int(np.clip(np.sqrt(weights.sum() ** 2 / (weights**2).sum()), 5, 40))
+    if _spans_decades(values, weights):
+        ax.set_xscale("log")
+        bins = np.geomspace(values.min(), values.max(), bins + 1)
+    elif np.all(values % 1 == 0):
+        width = -(-(np.ptp(values) + 1) // bins)
+        bins = np.arange(values.min(), values.max() + width + 1, width) - 0.5
+    ax.hist(values, bins, weights=weights / weights.sum(), alpha=0.8)
+    for share, style in ((0.025, ":"), (0.5, "-"), (0.975, ":")):
+        ax.axvline(weighted_quantiles(values, weights, [share])[0], color="0.2", linestyle=style, linewidth=1)
+    canvas.name_axes(ax, label(draws), "posterior probability")

@@ -1,0 +1,117 @@
+"""Pictures of estimates and sensitivities, each with its interval."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from vecssa.results.plots import canvas
+from vecssa.results.reading import label, places, space_dims
+
+_MOST_BARS = 30
+
+
+def _outputs(result: xr.Dataset) -> xr.Dataset:
+    outputs = result[["estimate", "half_width"]]
+    return outputs.squeeze([dim for dim in ("time",) if outputs.sizes.get(dim) == 1])
+
+
+def _title(result: xr.Dataset) -> str:
+    when = f"time {float(result['time']):g}" if "time" in result.coords and not result["time"].ndim else ""
+    return canvas.joined(when, f"{100 * result.attrs.get('confidence', 0.95):g}% interval")
+
+
+def draw_estimate(result: xr.Dataset, ax: Any) -> Any:
+    result = _outputs(result)
+    dims, space = list(result["estimate"].dims), space_dims(result)
+    # Statistics and derivatives differ in their units, so each has its own panel.
+    apart: list[Hashable] = [dim for dim in dims if dim in ("statistic", "parameter")]
+    rest = [dim for dim in dims if dim not in apart]
+    if not rest:
+        return _points(result, ax)
+    as_map = len(space) > 1 or bool(space and "time" in rest)
+    if as_map:
+        apart = [dim for dim in dims if dim not in (*space, "time")]
+    along = space[0] if space else "time" if "time" in rest else max(rest, key=result.sizes.__getitem__)
+    cells = list(places(result, apart))
+    axes = canvas.panels(len(cells), ax)
+    for panel, (text, where) in zip(axes, cells, strict=True):
+        part = result.isel(where)
+        axis = _axis(part, text)
+        if len(space) > 1:
+            values, note = canvas.flattened(part["estimate"], space)
+            canvas.draw_map(panel, values, space[0], space[1], axis, note)
+        elif as_map:
+            canvas.draw_map(panel, part["estimate"], along, "time", axis, "")
+        else:
+            curves = _curves(panel, part, along, [dim for dim in rest if dim != along])
+            canvas.name_axes(panel, label(part[along]), axis, _title(part))
+            canvas.legend(panel, curves if panel is axes[0] else [])
+    return canvas.returned(axes)
+
+
+def _axis(part: xr.Dataset, text: str) -> str:
+    """The long name says "statistic" or "parameter" where there are several, so put in which."""
+    axis = label(part["estimate"])
+    general = [dim for dim in ("statistic", "parameter") if dim in part.coords and not part[dim].ndim]
+    words = [str(part[word].values) if word in general else word for word in axis.split(" ")]
+    named = " ".join(words)
+    return canvas.joined(named, *(piece for piece in text.split(", ") if piece not in named))
+
+
+def _curves(ax: Any, result: xr.Dataset, along: Hashable, others: Sequence[Hashable]) -> list[Any]:
+    x, curves = canvas.positions(ax, result[along]), []
+    for (text, where), colour in zip(places(result, others), canvas.colours(ax, result, others), strict=True):
+        value, error = (result[name].isel(where).values for name in ("estimate", "half_width"))
+        curves.append(canvas.band(ax, x, value, value - error, value + error, colour, text, x.size < 15))
+    return curves
+
+
+def _rows(result: xr.Dataset) -> tuple[list[str], Any, Any]:
+    value = result["estimate"]
+    texts = [text for text, _ in places(value, value.dims)]
+    error = result["half_width"].transpose(*value.dims).values.ravel()
+    return texts, value.values.ravel(), np.where(np.isfinite(error), error, np.nan)
+
+
+def _points(result: xr.Dataset, ax: Any) -> Any:
+    texts, value, error = _rows(result)
+    (panel,) = canvas.panels(1, ax, height=min(1.4 + 0.3 * value.size, 12))
+    panel.errorbar(value, range(value.size), xerr=error, fmt="o", capsize=4)
+    panel.set_yticks(range(value.size), texts, **canvas.LITERAL)
+    panel.set_ylim(value.size - 0.5, -0.5)
+    panel.ticklabel_format(axis="x", useOffset=False)
+    canvas.name_axes(panel, _axis(result, ""), "", _title(result))
+    return panel
+
+
+def draw_sensitivity(result: xr.Dataset, ax: Any) -> Any:
+    """Ranked bars where there is one number for each parameter, and otherwise curves."""
+    outputs = _outputs(result)
+    dims = outputs["estimate"].dims
+    if "parameter" not in dims or not set(dims) <= {"parameter", "statistic"}:
+        return draw_estimate(result, ax)
+    # Derivatives by parameters of different units can be ranked only once each is multiplied by its parameter.
+    scale = result.get("parameter_value")
+    scaled = scale is not None and bool((scale != 0).all())
+    cells = list(places(outputs, [dim for dim in dims if dim != "parameter"]))
+    count = min(outputs.sizes["parameter"], _MOST_BARS)
+    axes = canvas.panels(len(cells), ax, height=1.5 + 0.3 * count)
+    for panel, (text, where) in zip(axes, cells, strict=True):
+        part = outputs.isel(where)
+        names, value, error = _rows(part)
+        axis = _axis(part, text)
+        if scaled and scale is not None:
+            value, error, axis = value * scale.values, error * np.abs(scale.values), f"parameter × {axis}"
+        ranked = np.argsort(-np.abs(value), kind="stable")[:count]
+        shades = ["C3" if each < 0 else "C0" for each in value[ranked]]
+        panel.barh(range(count), value[ranked], xerr=error[ranked], color=shades, capsize=3)
+        panel.axvline(0, color="0.3", linewidth=0.8)
+        panel.set_yticks(range(count), [names[index] for index in ranked], **canvas.LITERAL)
+        panel.set_ylim(count - 0.4, -0.6)
+        cut = f"largest {count} of {len(names)}" * (count < len(names))
+        canvas.name_axes(panel, axis, "", canvas.joined(_title(part), cut))
+    return canvas.returned(axes)

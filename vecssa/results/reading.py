@@ -1,0 +1,94 @@
+"""Making sense of a result, which may have been saved, reopened or cut down since a verb returned it."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Hashable, Iterable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from vecssa.errors import ModelError, shorten, suggest
+
+_NEEDS = {
+    "simulate": (),
+    "couple": (),
+    "estimate": ("estimate", "half_width"),
+    "sensitivity": ("estimate", "half_width"),
+    "distribution": ("probability", "half_width", "bin", "bin_end"),
+    "infer": ("weight", "parameter", "draw"),
+}
+
+
+def read_result(result: object) -> tuple[str, xr.Dataset]:
+    """The verb that made a result. Arithmetic can drop `attrs`, and then its variables tell."""
+    if isinstance(result, xr.DataArray) and {"path", "time"} & {*result.coords, *result.dims}:
+        return "simulate", result.to_dataset(name=result.name or "value")
+    if not isinstance(result, xr.Dataset):
+        raise ModelError(
+            f"Expected the whole Dataset that a verb such as vs.estimate returned, not {shorten(result, 50)}."
+        )
+    present = {*result.variables, *result.dims}
+    likely = [verb for verb, needs in _NEEDS.items() if needs and present.issuperset(needs)]
+    verb = str(
+        result.attrs.get("verb") or next(iter(likely), "simulate" if {"path", "time"} & present else "")
+    )
+    if verb not in _NEEDS:
+        raise ModelError("This Dataset is not a result of vecssa. Use xarray's own methods on it.")
+    if missing := [name for name in _NEEDS[verb] if name not in present]:
+        raise ModelError(f"This result of vs.{verb} has lost {missing[0]!r}. Pass it with all its variables.")
+    if empty := [name for name, size in result.sizes.items() if not size]:
+        raise ModelError(f"The result is empty along {empty[0]!r}, so there is nothing to show.")
+    return verb, result
+
+
+def species_of(paths: xr.Dataset, chosen: str | Iterable[str] | None = None) -> list[str]:
+    """The species and observables of simulated paths."""
+    known = [str(name) for name in paths.data_vars if not _is_bookkeeping(paths[name])]
+    names = known if chosen is None else [chosen] if isinstance(chosen, str) else list(chosen)
+    for name in names:
+        if name not in known:
+            raise ModelError(f"The result has no species {shorten(name)}. {suggest(name, known)}")
+    return names
+
+
+def _is_bookkeeping(variable: xr.DataArray) -> bool:
+    # A species may be called trimmed, and its long name is then the same.
+    own = variable.name in ("steps", "trimmed") and variable.attrs.get("long_name") != variable.name
+    return own or variable.name == "time"
+
+
+def inferred_names(posterior: xr.Dataset) -> list[str]:
+    return [str(name) for name in np.atleast_1d(posterior["parameter"].values)]
+
+
+def label(variable: xr.DataArray) -> str:
+    units = variable.attrs.get("units")
+    return str(variable.attrs.get("long_name", variable.name)) + (f" [{units}]" if units else "")
+
+
+def places(data: Any, dims: Sequence[Hashable]) -> Iterator[tuple[str, dict[Hashable, int]]]:
+    """Each point of the grid over `dims`: its description, and what to give `isel`."""
+    for indices in itertools.product(*(range(data.sizes[dim]) for dim in dims)):
+        where = dict(zip(dims, indices, strict=True))
+        yield ", ".join(_describe(dim, data[dim].values[index]) for dim, index in where.items()), where
+
+
+def _describe(dim: Hashable, value: Any) -> str:
+    if isinstance(value, str):
+        return str(value)
+    return f"{dim} = {value:.4g}" if isinstance(value, np.floating) else f"{dim} = {value}"
+
+
+def weighted_quantiles(values: Any, weights: Any, shares: Sequence[float]) -> Any:
+    """Multi-level weights can be negative, so the cumulative weight is made to rise."""
+    order = np.argsort(values)
+    rising = np.maximum.accumulate(np.cumsum(weights[order]) / np.sum(weights))
+    return values[order][np.searchsorted(rising, shares).clip(max=len(values) - 1)]
+
+
+def space_dims(result: xr.Dataset | xr.DataArray) -> list[Hashable]:
+    """The dimensions that run over voxels. A swept parameter may be called x too, but is not numbered 0, 1, ..."""
+    grid = [dim for dim in "xyz" if dim in result.dims and result[dim].attrs.get("long_name") != dim]
+    return ["voxel"] if "voxel" in result.dims else list(grid)

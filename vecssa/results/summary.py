@@ -1,0 +1,231 @@
+"""A short report on any result."""
+
+from __future__ import annotations
+
+import html
+import itertools
+import math
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from vecssa.results.reading import (
+    inferred_names,
+    label,
+    places,
+    read_result,
+    space_dims,
+    species_of,
+    weighted_quantiles,
+)
+
+_MOST_ROWS = 20
+_MOST_LAZY_PATHS = 1000
+
+
+class Report(str):
+    """Text that shows itself without quotes, at a prompt and in a notebook."""
+
+    def __repr__(self) -> str:
+        return str(self)
+
+    def _repr_html_(self) -> str:
+        return f"<pre>{html.escape(self)}</pre>"
+
+
+def summary(result: xr.Dataset) -> str:
+    """Report on a result of any verb, with as many digits as its error supports.
+
+    Returns
+    -------
+    str
+        It shows itself as the last line of a notebook cell. In a script, `print` it.
+    """
+    verb, result = read_result(result)
+    attrs = result.attrs
+    body = {"simulate": _paths, "couple": _paths, "distribution": _distribution, "infer": _posterior}
+    head = [verb, *(f"{key} {attrs[key]}" for key in ("model", "seed") if key in attrs)]
+    facts = [
+        f"{key}: {attrs[key]}"
+        for key in ("parameters", "initial", "method", "coupling", "reason")
+        if attrs.get(key)
+    ]
+    sections = [
+        [", ".join(head), *facts],
+        body.get(verb, _estimates)(result),
+        _levels(result),
+        _doubts(result),
+    ]
+    return Report("\n\n".join("\n".join(lines) for lines in sections if lines))
+
+
+def rounded(value: float, error: float) -> tuple[str, str]:
+    """The error to two figures, and the value to the same place."""
+    if not (math.isfinite(value) and 0 < error < math.inf):
+        return f"{value:.10g}", f"{error:.2g}"
+    error = float(f"{error:.2g}")
+    decimals = 1 - math.floor(math.log10(error))
+    size = max(abs(value), error)
+    if (decimals > 0 and size < 1e-4) or size >= 1e12:
+        figures = min(15, max(0, math.floor(math.log10(size)) + decimals))
+        return f"{value:.{figures}e}", f"{error:.1e}"
+    return f"{round(value, decimals) + 0.0:,.{max(decimals, 0)}f}", f"{error:,.{max(decimals, 0)}f}"
+
+
+def _plus_minus(value: Any, error: Any) -> str:
+    return " ± ".join(rounded(float(value), float(error)))
+
+
+def _short(value: Any, figures: int = 3) -> str:
+    return (
+        f"{float(value):,.0f}" if 10 ** (figures - 1) <= abs(value) < 1e12 else f"{float(value):.{figures}g}"
+    )
+
+
+def _table(header: Sequence[str], rows: Iterable[Sequence[str]], count: int) -> list[str]:
+    cells = [header, *itertools.islice(rows, _MOST_ROWS)]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    lines = [
+        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip() for row in cells
+    ]
+    return lines + [f"... and {count - _MOST_ROWS:,} more"] * (count > _MOST_ROWS)
+
+
+def _last_time(result: xr.Dataset) -> tuple[xr.Dataset, str]:
+    result = result.isel({dim: -1 for dim in ("time", "event") if dim in result.dims})
+    when = result["time"].values if "time" in result.coords else result.attrs.get("end_time")
+    return result, "" if when is None else f" at time {float(when):g}"
+
+
+def _paths(result: xr.Dataset) -> list[str]:
+    last, when = _last_time(
+        result if "path" in result.dims else result.drop_vars("path", errors="ignore").expand_dims("path")
+    )
+    total, names = last.sizes["path"], species_of(last)
+    lines = [f"{total:,} {'path' if total == 1 else 'paths'}{when}"]
+    if any(variable.chunks for variable in last.values()):
+        last = last.isel(path=slice(_MOST_LAZY_PATHS))
+        lines[0] += f", of which the first {_MOST_LAZY_PATHS:,} are used here" * (total > _MOST_LAZY_PATHS)
+    last = last[
+        [*names[:_MOST_ROWS], *(name for name in ("steps", "trimmed") if name in last and name not in names)]
+    ].compute()
+    if space := [dim for dim in last.dims if dim in space_dims(result)]:
+        last = last.sum(space, keep_attrs=True)
+        lines[0] += ", summed over space"
+    count = last.sizes["path"]
+    dims = [dim for dim in last.dims if dim != "path"]
+
+    def rows() -> Iterable[Sequence[str]]:
+        for name in names:
+            for text, where in places(last, dims):
+                values = last[name].isel(where, missing_dims="ignore").values.astype(float)
+                spread = values.std(ddof=1) if count > 1 else math.nan
+                mean = (
+                    _plus_minus(values.mean(), spread / math.sqrt(count))
+                    if count > 1
+                    else _short(values[0], 6)
+                )
+                ends = (_short(end, 4) for end in np.quantile(values, [0.05, 0.95], method="nearest"))
+                yield [
+                    ", ".join(filter(None, [name, text])),
+                    mean,
+                    _short(spread) if count > 1 else "",
+                    *ends,
+                ]
+
+    size = len(names) * math.prod(last.sizes[dim] for dim in dims)
+    lines += _table(["", "mean ± s.e.", "s.d.", "5%", "95%"], rows(), size)
+    if "steps" in last and "steps" not in names:
+        lines.append(f"{_short(last['steps'].values.mean())} steps a path")
+    if "trimmed" in last and "trimmed" not in names and last["trimmed"].any():
+        lines.append(f"{int(last['trimmed'].sum()):,} leaps were trimmed to keep counts non-negative")
+    return lines
+
+
+def _interval(result: xr.Dataset) -> str:
+    return f"{100 * result.attrs.get('confidence', 0.95):g}% interval"
+
+
+def _estimates(result: xr.Dataset) -> list[str]:
+    when = ""
+    if "time" not in result.dims or result["estimate"].size > _MOST_ROWS:
+        times = result.sizes.get("time", 1)
+        result, when = _last_time(result)
+        when += f" (the last of {times:,})" * (times > 1)
+    value, error = result["estimate"], result["half_width"]
+    if not value.ndim:
+        return [f"{label(value)}{when}: {_plus_minus(value, error)} ({_interval(result)})"]
+    rows = ([text, _plus_minus(value.isel(at), error.isel(at))] for text, at in places(value, value.dims))
+    return _table([label(value) + when, _interval(result)], rows, value.size)
+
+
+def _distribution(result: xr.Dataset) -> list[str]:
+    result, when = _last_time(result if "bin" in result.dims else result.expand_dims("bin"))
+    chance, error = result["probability"], result["half_width"]
+    dims = [dim for dim in chance.dims if dim != "bin"]
+    left, right = result["bin"].values, np.atleast_1d(result["bin_end"].values)
+    lines = [
+        f"{result.attrs.get('statistic', 'statistic')}{when}: {left.size:,} bins from {left[0]:g} to {right[-1]:g}, "
+        f"each within {float(error.max()):.2g} ({_interval(result)})"
+    ]
+    shares = result["quantile"].values if "quantiles" in result and "quantile" in result.dims else []
+    outside = [name for name in ("below", "above") if name in result]
+
+    def rows() -> Iterable[Sequence[str]]:
+        for text, where in places(chance, dims):
+            part = result.isel(where)
+            top = int(np.nan_to_num(part["probability"].values).argmax())
+            yield [
+                text,
+                f"[{left[top]:g}, {right[top]:g})",
+                _plus_minus(part["probability"][top], part["half_width"][top]),
+                *(_short(part["quantiles"].values[index], 4) for index in range(len(shares))),
+                *(f"{float(part[name]):.2g}" for name in outside),
+            ]
+
+    header = ["", "likeliest bin", "probability", *(f"{100 * share:g}%" for share in shares), *outside]
+    return lines + _table(header, rows(), chance.size // left.size)
+
+
+def _posterior(result: xr.Dataset) -> list[str]:
+    weights, names = result["weight"].values, inferred_names(result)
+    effective = weights.sum() ** 2 / (weights**2).sum()
+    lines = [f"{weights.size:,} draws, worth {effective:,.0f} of equal weight"]
+    if "tolerance" in result:
+        lines[0] += f", within a distance of {_short(result['tolerance'].values, 4)} of the data"
+
+    def row(name: str) -> list[str]:
+        values = result[name].values
+        mean = np.average(values, weights=weights)
+        spread = math.sqrt(max(0.0, np.average((values - mean) ** 2, weights=weights)))
+        quantiles = weighted_quantiles(values, weights, [0.025, 0.5, 0.975])
+        return [name, *rounded(mean, spread), *(rounded(each, spread)[0] for each in quantiles)]
+
+    return lines + _table(["", "mean", "s.d.", "2.5%", "50%", "97.5%"], map(row, names), len(names))
+
+
+def _levels(result: xr.Dataset) -> list[str]:
+    if "level_paths" not in result or result["level_paths"].dims != ("level",):
+        return []
+    if result.sizes["level"] == 1:
+        return [f"{int(result['level_paths'][0]):,} paths"]
+    columns = {"level": [str(level) for level in result["level"].values]}
+    for name in ("method", "tolerance", "paths", "accepted", "mean", "variance", "kurtosis"):
+        if (found := result.get(f"level_{name}")) is not None and found.dims == ("level",):
+            columns[name] = [str(value) if name == "method" else _short(value) for value in found.values]
+    if "level_cost" in result:
+        work = (result["level_cost"] * result["level_paths"]).values
+        columns["work"] = [f"{share:.0%}" for share in work / (work.sum() or 1)]
+    return _table(list(columns), zip(*columns.values(), strict=True), result.sizes["level"])
+
+
+def _doubts(result: xr.Dataset) -> list[str]:
+    def untrue(name: str) -> bool:
+        return name in result and result[name].dtype == bool and not result[name].all()
+
+    lines = [f"Stopped early by {result.attrs['stopped_by']}."] if "stopped_by" in result.attrs else []
+    lines += ["The accuracy that was asked for is not met."] * untrue("converged")
+    lines += ["The method is approximate, and the interval leaves out its bias."] * untrue("unbiased")
+    return lines + ([str(result.attrs["diagnostics"])] if "diagnostics" in result.attrs else [])
