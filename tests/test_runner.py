@@ -271,7 +271,7 @@ def test_what_cannot_travel_is_explained():
     def fail():
         raise ValueError("held", threading.Lock())
 
-    with pytest.raises(vs.SimulationError, match="ValueError.*held"):
+    with pytest.raises(vs.SimulationError, match=r"ValueError.*held"):
         run([Task(fail, ())], executor=Immediate())
 
 
