@@ -33,7 +33,7 @@ FEEDBACK = Model(
 FEEDBACK_LAWS = {time: exact_law(FEEDBACK, "P", time, limits={"P": 120}) for time in (0.3, 2)}
 
 
-def run(model, times, method=vs.Direct(), paths=3000, seed=1, **options):
+def run(model, times, method=None, paths=3000, seed=1, **options):
     return vs.simulate(model, times, paths=paths, method=method, seed=seed, **options)
 
 

@@ -19,7 +19,7 @@ DIMERS = vs.Model(
 )
 END = 1.3  # no step divides it
 LOOP_PATHS, PATHS = 5000, 20_000
-SPLIT, COMMON = vs.SplitPropensity(), vs.SplitPropensity()
+SPLIT, COMMON = vs.SplitPropensity(), vs.CommonProcess()
 
 
 def same_laws(first, second):
@@ -43,7 +43,7 @@ def test_an_exact_loop_follows_the_master_equation(method):
 
 @pytest.mark.parametrize(
     "method",
-    [vs.Direct(), vs.NextReaction(), vs.TauLeap(0.3), vs.TauLeap(0.9), vs.AdaptiveTauLeap(0.5)],
+    [vs.Direct(), vs.NextReaction(), vs.TauLeap(0.3), vs.TauLeap(0.9), vs.AdaptiveTauLeap(0.5), vs.RLeap(12)],
     ids=repr,
 )
 def test_a_method_has_the_law_of_its_loop_and_not_of_a_wrong_one(method):
@@ -71,7 +71,13 @@ PAIRS = [
 
 @pytest.mark.parametrize(
     "coarse, fine, coupling, wrong",
-    [(*pair, SPLIT, vs.Independent()) for pair in PAIRS] + [(*PAIRS[0], vs.Independent(), SPLIT)],
+    [
+        *((*pair, SPLIT, vs.Independent()) for pair in PAIRS),
+        *((*pair, COMMON, SPLIT) for pair in PAIRS),
+        (vs.RLeap(12), vs.RLeap(4), SPLIT, vs.Independent()),
+        (vs.RLeap(12), vs.RLeap(1), COMMON, vs.Independent()),
+        (*PAIRS[0], vs.Independent(), SPLIT),
+    ],
     ids=repr,
 )
 def test_a_pair_has_the_joint_law_of_its_loop_and_not_of_another_coupling(coarse, fine, coupling, wrong):

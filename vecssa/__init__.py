@@ -2,6 +2,7 @@
 
 from vecssa import examples
 from vecssa._version import __version__
+from vecssa.couplings.common import CommonProcess
 from vecssa.couplings.independent import Independent
 from vecssa.couplings.split import SplitPropensity
 from vecssa.errors import ModelError, SimulationError, VecssaWarning
@@ -10,25 +11,35 @@ from vecssa.estimators.statistics import TimeAverage
 from vecssa.formats import load_model, save_model
 from vecssa.methods.adaptive_tau_leap import AdaptiveTauLeap
 from vecssa.methods.direct import Direct
+from vecssa.methods.hybrid import Deterministic, Hybrid
 from vecssa.methods.next_reaction import NextReaction
+from vecssa.methods.r_leap import RLeap
+from vecssa.methods.reduced import Reduced
 from vecssa.methods.tau_leap import TauLeap
 from vecssa.model.event import Event
 from vecssa.model.model import Model
 from vecssa.model.reaction import Reaction
+from vecssa.results.plots import plot, plot_levels
+from vecssa.results.summary import summary
 from vecssa.verbs.couple import couple
 from vecssa.verbs.estimate import estimate
 from vecssa.verbs.simulate import simulate
 
 __all__ = [
     "AdaptiveTauLeap",
+    "CommonProcess",
+    "Deterministic",
     "Direct",
     "Event",
+    "Hybrid",
     "Independent",
     "Model",
     "ModelError",
     "Multilevel",
     "NextReaction",
+    "RLeap",
     "Reaction",
+    "Reduced",
     "SimulationError",
     "SplitPropensity",
     "TauLeap",
@@ -39,6 +50,9 @@ __all__ = [
     "estimate",
     "examples",
     "load_model",
+    "plot",
+    "plot_levels",
     "save_model",
     "simulate",
+    "summary",
 ]

@@ -45,9 +45,9 @@ class Coupling(Choice, ABC):
 
 
 class OwnLoop:
-    """A coupling's loop for a kind of network or method that its usual loops do not know.
+    """A loop for a kind of method that is neither exact nor a Poisson leap.
 
-    Defining a subclass is enough: the coupling asks each whether it `suits` a pair before it does anything else.
+    Defining a subclass is enough: `SplitPropensity` and `CommonProcess` ask each whether it `suits` a pair.
     """
 
     known: ClassVar[list[OwnLoop]] = []
@@ -56,10 +56,10 @@ class OwnLoop:
         OwnLoop.known.append(cls())
 
     @staticmethod
-    def find(coupling: Coupling, coarse: Method, fine: Method, network: Network) -> OwnLoop | None:
-        return next((loop for loop in OwnLoop.known if loop.suits(coupling, coarse, fine, network)), None)
+    def find(coarse: Method, fine: Method, network: Network) -> OwnLoop | None:
+        return next((loop for loop in OwnLoop.known if loop.suits(coarse, fine, network)), None)
 
-    def suits(self, coupling: Coupling, coarse: Method, fine: Method, network: Network) -> bool:
+    def suits(self, coarse: Method, fine: Method, network: Network) -> bool:
         raise NotImplementedError
 
     def check(self, coupling: Coupling, coarse: Method, fine: Method, network: Network) -> None:

@@ -6,18 +6,21 @@ from collections.abc import Sequence
 from itertools import pairwise
 
 from vecssa.couplings.base import Coupling
+from vecssa.couplings.common import CommonProcess
 from vecssa.couplings.split import SplitPropensity
 from vecssa.errors import ModelError
 from vecssa.kernels.network import Network
 from vecssa.methods.base import Method
-
-PREFERRED: list[Coupling] = [SplitPropensity()]
+from vecssa.methods.simplified import Simplified
 
 
 def default_coupling(methods: Sequence[Method], network: Network) -> Coupling:
     """The first coupling that can join every neighbouring two of `methods`."""
     refusals = []
-    for coupling in PREFERRED:
+    couplings: list[Coupling] = [SplitPropensity(), CommonProcess()]
+    if any(isinstance(method, Simplified) for method in methods):
+        couplings.reverse()  # the noise of fast channels averages out of an integrated propensity
+    for coupling in couplings:
         try:
             for coarse, fine in pairwise(methods):
                 coupling.check(coarse, fine, network)

@@ -10,7 +10,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from vecssa.couplings.base import Coupling, Side
+from vecssa.couplings.base import Coupling, OwnLoop, Side
+from vecssa.couplings.split import SplitPropensity
+from vecssa.couplings.split.exact_exact import run_exact_pair
 from vecssa.errors import ModelError
 from vecssa.kernels.arrivals import MOST_RECORDED, RecordedArrivals, keyed_gaps
 from vecssa.kernels.network import Network
@@ -26,11 +28,22 @@ _SCOUTS = 4  # paths run only to see how many arrivals a path needs
 _NARROWEST = 256  # lanes, below which a block is not worth dividing
 
 
-def involved(coarse: Method, fine: Method) -> bool:
-    return isinstance(coarse, Simplified) or isinstance(fine, Simplified)
+class SimplifiedLoop(OwnLoop):
+    def suits(self, coarse: Method, fine: Method, network: Network) -> bool:
+        return isinstance(coarse, Simplified) or isinstance(fine, Simplified)
+
+    def check(self, coupling: Coupling, coarse: Method, fine: Method, network: Network) -> None:
+        (_check_split if isinstance(coupling, SplitPropensity) else _check_common)(
+            coupling, coarse, fine, network
+        )
+
+    def run(
+        self, coupling: Coupling, coarse: Side, fine: Side, rng: np.random.Generator
+    ) -> tuple[Tally, Tally]:
+        return (_run_split if isinstance(coupling, SplitPropensity) else _run_common)(coarse, fine, rng)
 
 
-def check_pair(coupling: Coupling, coarse: Method, fine: Method, network: Network) -> None:
+def _check_common(coupling: Coupling, coarse: Method, fine: Method, network: Network) -> None:
     """Raise `ModelError` unless the two can follow common Poisson processes."""
     _check_each(coarse, fine, network)
     if not all(method.exact or isinstance(method, Simplified) for method in (coarse, fine)):
@@ -38,16 +51,12 @@ def check_pair(coupling: Coupling, coarse: Method, fine: Method, network: Networ
             f"{coupling!r} cannot join {_short(coarse)} to {_short(fine)}. Follow a simplified model with a less "
             "simplified one or with Direct(), or use Independent()."
         )
-    if getattr(coupling, "mesh", None) is not None:
-        raise ModelError(
-            f"A simplified model is joined without a mesh. Use CommonProcess(), not {coupling!r}."
-        )
     for method in (coarse, fine):
         if isinstance(method, Simplified):
             method.check_driven(network)
 
 
-def run_pair(coarse: Side, fine: Side, rng: np.random.Generator) -> tuple[Tally, Tally]:
+def _run_common(coarse: Side, fine: Side, rng: np.random.Generator) -> tuple[Tally, Tally]:
     if coarse.method.exact:
         return _follow(fine, coarse, rng)[::-1]
     if fine.method.exact:
@@ -83,7 +92,7 @@ def _follow(simple: Side, exact: Side, rng: np.random.Generator) -> tuple[Tally,
     return joined_tally(followers), joined_tally(leaders)
 
 
-def check_split(coupling: Coupling, coarse: Method, fine: Method, network: Network) -> None:
+def _check_split(coupling: Coupling, coarse: Method, fine: Method, network: Network) -> None:
     """Raise `ModelError` unless the two can split their propensities: a smaller model, and the exact one."""
     _check_each(coarse, fine, network)
     reduced = coarse if fine.exact else fine
@@ -95,11 +104,10 @@ def check_split(coupling: Coupling, coarse: Method, fine: Method, network: Netwo
         raise ModelError(f"{coupling!r} cannot run reactions with a delay. Use Independent().")
 
 
-def run_split(coupling: Coupling, coarse: Side, fine: Side, rng: np.random.Generator) -> tuple[Tally, Tally]:
-    from vecssa.couplings.split.exact_exact import run_exact_pair  # that package imports this module
+def _run_split(coarse: Side, fine: Side, rng: np.random.Generator) -> tuple[Tally, Tally]:
 
     if coarse.method.exact:
-        return run_split(coupling, fine, coarse, rng)[::-1]
+        return _run_split(fine, coarse, rng)[::-1]
     assert isinstance(coarse.method, Reduced)
     matching = coarse.method.matching(coarse.network)
     smaller = Side(

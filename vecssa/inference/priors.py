@@ -112,7 +112,7 @@ class Priors:
         state = self.ensemble.start(np.zeros(values.shape[1], np.intp))
         state[self._rows] = values
         counts = values[self.is_count]
-        valid = np.isfinite(values).all(axis=0) & ((counts >= 0) & (counts <= LARGEST_COUNT)).all(axis=0)
+        valid = np.vstack([np.isfinite(values), counts >= 0, counts <= LARGEST_COUNT]).min(axis=0)
         known = dict(zip(self.by_name, values, strict=True))
         with np.errstate(all="ignore"):
             signed = [evaluate(formula, known) for formula in self._signed]

@@ -32,7 +32,7 @@ def weighted_quantile(values: Floats, weights: Floats, share: float) -> float:
 class Bump:
     share: float
     centre: Floats
-    root: Floats  # the Cholesky factor of its scale
+    root: np.ndarray  # the Cholesky factor of its scale
 
     def log_density(self, scores: Floats) -> Floats:
         """Of the bump times its share, at `scores` (name, lane)."""

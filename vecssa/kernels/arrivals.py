@@ -16,12 +16,14 @@ from vecssa.kernels.steppers.next_reaction import Gaps
 from vecssa.kernels.stretch import Stretch
 
 MOST_RECORDED = 1 << 23  # arrivals held for one block
+KEYED_GAP_COST = 8.0  # counted work, beyond that of a fresh gap
 
 
 def keyed_gaps(key: np.uint64) -> Gaps:
     """Gaps that depend on `key` and on their address alone."""
 
     def gaps(columns: Integers, channels: Integers, numbers: Integers) -> Floats:
+        # Each process is a SplitMix64 stream that starts at a scrambled word of its own.
         return -np.log(keyed_uniform(scramble(key, (columns.astype(np.int64) << 32) + channels), numbers))
 
     return gaps

@@ -5,8 +5,16 @@ from __future__ import annotations
 import numpy as np
 
 from vecssa.kernels.arrays import Floats
+from vecssa.kernels.randomness import uniform
 
 _LARGE = 10.0
+_FEW = 1500  # draws; inversion takes dozens of NumPy calls, however few there are
+
+
+def draw_binomial(rng: np.random.Generator, trials: Floats, chance: Floats) -> Floats:
+    if trials.size < _FEW:
+        return rng.binomial(trials.astype(np.int64), chance).astype(np.float64)
+    return invert_binomial(trials, chance, uniform(rng, trials.size))
 
 
 def invert_binomial(trials: Floats, chance: Floats, quantiles: Floats) -> Floats:

@@ -17,6 +17,8 @@ from vecssa.kernels.span import Rest
 from vecssa.kernels.stretch import Block, Stretch
 from vecssa.kernels.tally import Tally
 
+_WATCHED_VALUES = 1 << 23
+
 
 class Stepper(ABC):
     """Makes a block's next exact ticks, heedless of events and of the end."""
@@ -30,6 +32,10 @@ class Stepper(ABC):
     def longest(self, width: int) -> int:
         """The most ticks that a stretch should have."""
         return 32
+
+    def next_stop(self, block: Block) -> Floats | float:
+        """When each lane must next stop for the stepper's own sake."""
+        return np.inf
 
     @abstractmethod
     def advance(self, block: Block, ticks: int) -> Stretch:
@@ -63,7 +69,8 @@ def run_exact(
     with np.errstate(all="ignore"):
         network.settle(block.state, block.now)
         while block.width:
-            ticks = min(ticks, stepper.longest(block.width), longest())
+            ticks = min(ticks, stepper.longest(block.width), longest(), watchable(observers, block.width))
+            block.limit = np.minimum(network.next_stop(block.state), stepper.next_stop(block))
             if ticks > headroom:
                 network.check_counts(block.state, block.now)
                 headroom = (LARGEST_COUNT - block.state[: network.counted].max()) / largest_change
@@ -73,7 +80,7 @@ def run_exact(
             headroom -= ticks
             if headroom <= 0:  # before any cut, which could not undo a sum that was rounded
                 network.check_counts(block.state, np.fmin(stretch.stop, network.end))
-            stopped = _cut_back(network, stretch)
+            stopped = _cut_back(network, stretch, block.limit)
             for observer in observers:
                 observer.observe(stretch)
             block.now = stretch.stop.copy()
@@ -105,9 +112,15 @@ def run_exact(
     return Tally(steps, np.zeros(width, np.int64), float(steps.sum() + 8 * width) * stepper.tick_cost)
 
 
-def _cut_back(network: Network, stretch: Stretch) -> Integers:
+def watchable(observers: Sequence[Observer], width: int) -> int:
+    """The most ticks that the observers can be shown at once."""
+    return max(
+        2, _WATCHED_VALUES // (width * max([1, *(observer.values_per_tick for observer in observers)]))
+    )
+
+
+def _cut_back(network: Network, stretch: Stretch, limit: Floats | float) -> Integers:
     """Cut each lane at its first switch, trigger or fault, or at the end. Gives the lanes that stopped."""
-    limit = network.next_stop(stretch.state)
     # An infinite propensity shows as a clock that stands still, and an undefined one as a NaN time.
     stopped = ~((stretch.stop < limit) & (stretch.stop > stretch.start))
     over = np.flatnonzero(~(stretch.stop <= limit))

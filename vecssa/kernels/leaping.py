@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from vecssa.errors import LARGEST_COUNT
-from vecssa.kernels.arrays import EVERY, Floats, Integers, Lanes, pick
+from vecssa.kernels.arrays import EVERY, Floats, Integers, Lanes, Mask, pick
 from vecssa.kernels.binomial import invert_binomial
 from vecssa.kernels.network import Network
 from vecssa.kernels.observers import Observer
@@ -184,10 +184,12 @@ class Leaper:
             self.start[lanes], self.stop[lanes] = now, stop
             self.state[:, lanes], self.rates[:, lanes] = state, rates
 
-    def drop_finished(self) -> Integers | None:
-        """Drop the lanes that have reached the end or are abandoned. Gives those kept, if any went."""
-        ended = self.start >= self.network.end
-        done = ended
+    def drop_finished(self, ended: Mask | None = None) -> Integers | None:
+        """Drop the lanes that have reached the end or are abandoned. Gives those kept, if any went.
+
+        A side of a pair is told which lanes have `ended`, as it may have to wait for the other.
+        """
+        done = ended = self.start >= self.network.end if ended is None else ended
         for observer in self._observers:
             if observer.abandoned is not None:
                 done = done | observer.abandoned[self.columns]
@@ -197,11 +199,13 @@ class Leaper:
         rest = Rest(self.columns[lanes], pick(self.state, lanes), self.network.end, self.network.counted)
         for observer in self._observers:
             observer.observe(rest)
-        alive = np.flatnonzero(~done)
-        self.columns, self.state, self.start, self.stop, self.rates = (
-            pick(a, alive) for a in (self.columns, self.state, self.start, self.stop, self.rates)
-        )
+        self.keep(alive := np.flatnonzero(~done))
         return alive
+
+    def keep(self, lanes: Integers) -> None:
+        self.columns, self.state, self.start, self.stop, self.rates = (
+            pick(a, lanes) for a in (self.columns, self.state, self.start, self.stop, self.rates)
+        )
 
     def share_done(self) -> float:
         return float(1 - (self.network.end - self.start).sum() / (self.network.end * self.steps.size or 1))

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING, NoReturn
+from typing import NoReturn
 
 import numpy as np
 
@@ -21,9 +21,6 @@ from vecssa.model.event import Rule
 from vecssa.model.expression import TIME, ZERO, Expression, Number, Symbol, call, names_in, substitute
 from vecssa.model.reaction import Channel
 from vecssa.model.syntax import write
-
-if TYPE_CHECKING:
-    from vecssa.kernels.exact import Stepper
 
 _UNSEEN = 2.0  # an event's truth at the start, if it is to be whatever its condition then gives
 
@@ -134,14 +131,6 @@ class Network:
         """Lanes in a block: enough to spread the cost of NumPy's calls, few enough to stay in the cache."""
         rows = len(self.names) + self.size
         return 10_240 if rows <= 12 else 5120 if rows <= 64 else max(64, min(2560, (1 << 22) // rows))
-
-    def own_stepper(self, rng: np.random.Generator, width: int) -> Stepper | None:
-        """A subclass that knows a quicker way to take the direct method's steps gives it here."""
-        return None
-
-    def own_next_reaction(self, rng: np.random.Generator) -> Stepper | None:
-        """The same for the next reaction method."""
-        return None
 
     def label(self, channel: int) -> str:
         return self.channels[channel if channel < self.size else self.delayed[channel - self.size]].label

@@ -16,6 +16,7 @@ from vecssa.kernels.span import Span
 class Observer(ABC):
     abandoned: Mask | None = None  # an observer may mark, by column, paths that need go no further
     limits_growth = False  # whether it abandons paths that run away, so that they are no error
+    values_per_tick = 0  # the numbers that it works out for each tick of each lane, which bound a stretch
 
     @abstractmethod
     def observe(self, span: Span) -> None:
@@ -103,6 +104,7 @@ class Integrals(_Running):
     def __init__(self, program: Program, times: Floats, width: int) -> None:
         super().__init__(program.outputs, times, width)
         self._program = program
+        self.values_per_tick = len(program.rows) + program.outputs
 
     def observe(self, span: Span) -> None:
         lanes, slots, times = self._schedule.due(span)
@@ -119,6 +121,7 @@ class Noise(_Running):
         # A leap that ends on a knot, to within rounding, counts as over by then.
         super().__init__(network.counted, np.minimum(knots * (1 + 1e-12), network.end), width)
         self.states = np.empty((len(network.names) if with_states else 0, knots.size, width))
+        self.values_per_tick = 3 * network.counted
 
     def observe(self, span: Span) -> None:
         lanes, slots, times = self._schedule.due(span)
@@ -134,6 +137,7 @@ class FirstTimes(Observer):
 
     def __init__(self, condition: Program, width: int) -> None:
         self._condition = condition
+        self.values_per_tick = len(condition.rows) + 1
         self.values = np.full(width, np.inf)
 
     def observe(self, span: Span) -> None:

@@ -95,7 +95,7 @@ def _inverse(matrix: Floats) -> Floats:
     """
     if len(matrix) > _ELIMINATED:
         try:
-            return np.linalg.inv(matrix.transpose(2, 0, 1)).transpose(1, 2, 0)
+            return np.asarray(np.linalg.inv(matrix.transpose(2, 0, 1)), np.float64).transpose(1, 2, 0)
         except np.linalg.LinAlgError:
             pass  # elimination confines the NaN to the lane that is singular
     for row in range(len(matrix)):

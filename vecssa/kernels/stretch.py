@@ -22,11 +22,15 @@ _REPLAYED_ROWS = 12  # with more rows than this, undoing single firings beats re
 
 @dataclass
 class Block:
-    """Paths in progress: `state` (row, lane), each lane's time, and which path each lane is."""
+    """Paths in progress: `state` (row, lane), each lane's time, and which path each lane is.
+
+    `limit` is when each lane must next stop.
+    """
 
     state: Floats
     now: Floats
     columns: Integers
+    limit: Floats | float = np.inf
 
     @property
     def width(self) -> int:
@@ -63,7 +67,10 @@ class Stretch(Span):
         channels = pick(self.channels, lanes)
         table = self.network.stoichiometry
         nothing = channels.dtype.type(table.nothing)
-        self.state[: table.rows, lanes] -= self.change(np.where(dropped, channels, nothing))
+        if table.rows > len(self.channels):
+            table.add(self.state, lanes, np.where(dropped, channels, nothing), -1.0)
+        else:
+            self.state[: table.rows, lanes] -= self.change(np.where(dropped, channels, nothing))
         self.channels[:, lanes] = kept = np.where(dropped, nothing, channels)
         self.firings[lanes] = self._count(kept)
         stop = self.times[ticks, lanes] if stop is None else stop
@@ -115,7 +122,11 @@ class Stretch(Span):
         return ticks
 
     def state_after(self, rows: Sequence[int], lanes: Integers, ticks: Integers) -> Floats:
-        found = pick(self.state[list(rows)], lanes)
+        found = (
+            pick(self.state, lanes)[list(rows)]
+            if len(rows) > _REPLAYED_ROWS
+            else pick(self.state[list(rows)], lanes)
+        )
         places = [place for place, row in enumerate(rows) if row < self.network.counted]
         counts = [rows[place] for place in places]
         if all(row in self._traces for row in counts):

@@ -33,6 +33,7 @@ class PartView(Observer):
 
     def __init__(self, observer: Observer, part: slice) -> None:
         self._observer, self._part = observer, part
+        self.values_per_tick = observer.values_per_tick
 
     @property
     def abandoned(self) -> Mask | None:  # type: ignore[override]

@@ -8,8 +8,7 @@ import numpy as np
 
 from vecssa.kernels.exact import Stepper
 from vecssa.kernels.network import Network
-from vecssa.kernels.steppers.cheapest import direct_stepper
-from vecssa.kernels.steppers.next_reaction import NextReactionStepper
+from vecssa.kernels.steppers.cheapest import next_reaction_stepper
 from vecssa.methods.base import ExactMethod
 
 
@@ -27,8 +26,4 @@ class NextReaction(ExactMethod):
     """
 
     def stepper(self, network: Network, rng: np.random.Generator, width: int) -> Stepper:
-        if (own := network.own_next_reaction(rng)) is not None:
-            return own
-        if NextReactionStepper.suits(network):
-            return NextReactionStepper(network, rng)
-        return direct_stepper(network, rng, width)
+        return next_reaction_stepper(network, rng)

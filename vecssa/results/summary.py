@@ -170,7 +170,7 @@ def _distribution(result: xr.Dataset) -> list[str]:
         f"{result.attrs.get('statistic', 'statistic')}{when}: {left.size:,} bins from {left[0]:g} to {right[-1]:g}, "
         f"each within {float(error.max()):.2g} ({_interval(result)})"
     ]
-    shares = result["quantile"].values if "quantiles" in result and "quantile" in result.dims else []
+    shares: Any = result["quantile"].values if "quantiles" in result and "quantile" in result.dims else []
     outside = [name for name in ("below", "above") if name in result]
 
     def rows() -> Iterable[Sequence[str]]:

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 import operator
 import pickle
 import secrets
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -20,9 +21,10 @@ from vecssa.execution.shared import one_blas_thread, one_numexpr_thread
 from vecssa.verbs.paths import Arrays, PathJob
 
 Chunks = int | str | Mapping[str, int | str] | None
+Shape = tuple[int, ...]
 
-_RECORD_BYTES = 100e6  # that a block keeps in one run, unless the time chunks say otherwise
-_CHUNK_BYTES = 32e6  # of one variable
+_RECORD_BYTES = 100_000_000  # that a block keeps in one run, unless the time chunks say otherwise
+_CHUNK_BYTES = 32_000_000  # of one variable
 _MOST_PIECES = 2_000_000  # in the graph, which Dask holds in memory
 
 
@@ -58,64 +60,83 @@ def _read_chunks(chunks: Chunks, sizes: Mapping[str, int]) -> dict[str, int]:
             raise ModelError(
                 f"chunks= can divide 'path' and 'time', not {shorten(name)}. Call .chunk() on the result for that."
             )
-        if not (isinstance(length, str) and length == "auto") and length is not True:
-            whole = np.ndim(length) == 0 and length == -1  # type: ignore[arg-type]
-            lengths[name] = sizes[name] if whole else whole_number(length, "chunks (or 'auto')", 1)
-    return {name: min(length, sizes[name]) for name, length in lengths.items()}
+        if length is True or (isinstance(length, str) and length == "auto"):
+            continue
+        if isinstance(length, int) and length == -1:
+            length = sizes[name]
+        lengths[name] = min(whole_number(length, "chunks (or 'auto')", 1), sizes[name])
+    return lengths
 
 
-def _run(packed: bytes, first: int, count: int, start: int, stop: int) -> Arrays:
-    """A block at some of the times. Which times are kept changes no path."""
-    job = pickle.loads(packed)
-    with one_blas_thread, one_numexpr_thread:
-        return replace(job, times=np.atleast_1d(job.times)[start:stop]).run_block(first, count)
+@dataclass(frozen=True)
+class _Cuts:
+    """How a result is cut up: the lengths of its chunks, and the number of times that one run of a block keeps."""
+
+    paths: int
+    times: int
+    span: int
 
 
-def lazy_dataset(job: PathJob, chunks: Chunks, attrs: dict[str, Any]) -> xr.Dataset:
-    da = require("dask.array", "dask", "chunks=")
-    from dask.highlevelgraph import HighLevelGraph
-
+def _choose_cuts(job: PathJob, chunks: Chunks, variables: Mapping[str, Shape]) -> _Cuts:
     assert job.times is not None
-    points, times = job.ensemble.points, job.times.size
-    shapes = {name: (times,) * (name in job.outputs) for name in job.dtypes()}
-    lengths = _read_chunks(chunks, {"path": job.paths, "time": times})
-    blocks = job.blocks()
-    widths = tuple(count for _, count in blocks)
-    per_time = [8 * math.prod(shape[1:]) for shape in shapes.values() if shape] or [8]
+    times, points = job.times.size, job.ensemble.points
+    asked = _read_chunks(chunks, {"path": job.paths, "time": times})
+    blocks = math.ceil(job.columns / job.ensemble.network.block_width)
+    width = math.ceil(job.columns / blocks)
+    reading_bytes = [8 * math.prod(shape) for name, shape in variables.items() if name in job.outputs] or [8]
 
     # A block's width is tied to its random stream, so one too large to hold is run once for each span of times.
-    span = math.ceil(times / math.ceil(max(widths) * times * sum(per_time) / _RECORD_BYTES))
-    time_chunk = lengths.get("time", span)
-    span = time_chunk * max(1, span // time_chunk)
-    starts = range(0, times, span)
-    path_chunk = lengths.get(
-        "path", max(1, int(min(_CHUNK_BYTES / (time_chunk * max(per_time)), max(widths)) // points))
-    )
-    pieces = (len(blocks) + job.paths / path_chunk) * math.ceil(times / time_chunk) * len(shapes)
+    spans = math.ceil(width * times * sum(reading_bytes) / _RECORD_BYTES)
+    span = math.ceil(times / spans)
+    time_chunk = asked.get("time", span)
+    columns = min(width, _CHUNK_BYTES // (time_chunk * max(reading_bytes)))
+    path_chunk = asked.get("path", max(1, columns // points))
+    pieces = (blocks + job.paths / path_chunk) * math.ceil(times / time_chunk) * len(variables)
     if pieces > _MOST_PIECES:
         raise ModelError(
             f"The result would have {pieces:.2g} chunks, more than Dask can plan. Use larger chunks=, or make "
             "several calls with different seeds."
         )
+    return _Cuts(path_chunk, time_chunk, time_chunk * max(1, span // time_chunk))
 
-    name = f"vecssa-block-{secrets.token_hex(16)}"
-    runs: dict[Any, Any] = {f"job-{name}": pack(job)}
-    for row, block in enumerate(blocks):
-        runs |= {(name, row, i): (_run, f"job-{name}", *block, t, t + span) for i, t in enumerate(starts)}
+
+def _run(packed_job: bytes, first: int, count: int, times: slice) -> Arrays:
+    """A block at some of the times. Which times are kept changes no path."""
+    job = pickle.loads(packed_job)
+    with one_blas_thread, one_numexpr_thread:
+        return replace(job, times=np.atleast_1d(job.times)[times]).run_block(first, count)
+
+
+def lazy_dataset(job: PathJob, chunks: Chunks, attrs: dict[str, Any]) -> xr.Dataset:
+    """One Dask task for each block and span of times, and an array for each variable that draws on them."""
+    da = require("dask.array", "dask", "chunks=")
+    from dask.highlevelgraph import HighLevelGraph
+
+    assert job.times is not None
+    variables: dict[str, Shape] = dict.fromkeys(job.dtypes(), ())
+    cuts = _choose_cuts(job, chunks, variables)
+    blocks, times = job.blocks(), job.times.size
+    spans = [slice(start, min(times, start + cuts.span)) for start in range(0, times, cuts.span)]
+
+    runs_name = f"vecssa-block-{secrets.token_hex(16)}"
+    job_name = f"job-{runs_name}"
+    runs: dict[Any, Any] = {job_name: pack(job)}
+    for (row, block), (column, span) in itertools.product(enumerate(blocks), enumerate(spans)):
+        runs[runs_name, row, column] = (_run, job_name, *block, span)
+
     arrays = {}
     for number, (variable, dtype) in enumerate(job.dtypes().items()):
-        shape, key = shapes[variable], f"variable{number}-{name}"
-        along = [tuple(min(span, times - t) for t in starts), *((n,) for n in shape[1:])] if shape else []
-        parts = {
-            (key, 0, row, *(i, *[0] * len(shape))[: len(shape)]): (
-                operator.itemgetter(variable),
-                (name, row, i),
-            )
-            for row in range(len(blocks))
-            for i in range(len(starts) if shape else 1)
-        }
-        graph = HighLevelGraph({name: runs, key: parts}, {name: set(), key: {name}})
-        array = da.Array(graph, key, ((1,), widths, *along), meta=np.empty((0,) * (2 + len(shape)), dtype))
-        even = {1: path_chunk * points} | ({2: time_chunk} if shape else {})  # as Zarr needs
+        # The axes are those of `PathJob.run_block`: side, column, and for an output its times and voxels.
+        lengths: list[Shape] = [(1,), tuple(count for _, count in blocks)]
+        even = {1: cuts.paths * job.ensemble.points}  # Zarr needs chunks of one size
+        if variable in job.outputs:
+            lengths += [tuple(span.stop - span.start for span in spans), *((n,) for n in variables[variable])]
+            even[2] = cuts.times
+        name, parts = f"variable{number}-{runs_name}", {}
+        for index in np.ndindex(*map(len, lengths)):
+            column = index[2] if variable in job.outputs else 0
+            parts[name, *index] = (operator.itemgetter(variable), (runs_name, index[1], column))
+        graph = HighLevelGraph({runs_name: runs, name: parts}, {runs_name: set(), name: {runs_name}})
+        array = da.Array(graph, name, tuple(lengths), meta=np.empty((0,) * len(lengths), dtype))
         arrays[variable] = array.rechunk(even, method="tasks")
     return job.dataset(arrays, attrs)

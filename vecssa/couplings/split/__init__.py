@@ -30,20 +30,20 @@ class SplitPropensity(Coupling):
 
     def check(self, coarse: Method, fine: Method, network: Network) -> None:
         super().check(coarse, fine, network)
-        if loop := OwnLoop.find(self, coarse, fine, network):
-            return loop.check(self, coarse, fine, network)
-        if not all(method.exact or isinstance(method, PoissonLeap) for method in (coarse, fine)):
+        if loop := OwnLoop.find(coarse, fine, network):
+            loop.check(self, coarse, fine, network)
+        elif not all(method.exact or isinstance(method, PoissonLeap) for method in (coarse, fine)):
             raise ModelError(f"{self!r} cannot join {coarse!r} to {fine!r}. Use Independent().")
-        if network.delayed:
+        elif network.delayed:
             raise ModelError(f"{self!r} cannot run reactions with a delay. Use Independent().")
-        if network.time_dependent and coarse.exact != fine.exact:
+        elif network.time_dependent and coarse.exact != fine.exact:
             raise ModelError(
                 f"{self!r} cannot join a leap to an exact path when a propensity varies smoothly with time. "
                 "Use Direct() alone, or a ladder of leaps."
             )
 
     def run(self, coarse: Side, fine: Side, rng: np.random.Generator) -> tuple[Tally, Tally]:
-        if loop := OwnLoop.find(self, coarse.method, fine.method, fine.network):
+        if loop := OwnLoop.find(coarse.method, fine.method, fine.network):
             return loop.run(self, coarse, fine, rng)
         if coarse.method.exact and fine.method.exact:
             return run_exact_pair(coarse, fine, rng)

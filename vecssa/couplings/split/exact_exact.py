@@ -122,6 +122,7 @@ class _SideView(Observer):
         self._side = side
         self._rows = joined.rows_of[which]
         self._channels = joined.channels_of[which].astype(np.min_scalar_type(side.network.size))
+        self.values_per_tick = max([0, *(observer.values_per_tick for observer in side.observers)])
         self.steps = np.zeros(side.state.shape[1], np.int64)
 
     def observe(self, span: Span) -> None:

@@ -45,6 +45,7 @@ class _Follower(Observer):
         self._taken = np.zeros(leaper.rates.shape)  # exact firings taken into the current leap
         self._owed = np.zeros(leaper.rates.shape)  # the integral of the frozen rate's excess
         self._ticks_per_leap = 16.0
+        self.values_per_tick = 2 * leaper.network.size + leaper.network.counted
 
     def longest_stretch(self) -> int:
         """A stretch is gone over once for each leap that it meets, so it should meet few."""

@@ -11,7 +11,7 @@ import numpy as np
 
 from vecssa.errors import SimulationError
 from vecssa.estimators.controls.base import NoControl
-from vecssa.kernels.arrays import Floats
+from vecssa.kernels.arrays import Floats, Integers
 from vecssa.kernels.network import Network
 from vecssa.kernels.program import Program
 from vecssa.methods.base import PoissonLeap
@@ -141,7 +141,7 @@ def gradients(formulas: Sequence[Expression], network: Network, states: Floats, 
 
 
 @lru_cache(maxsize=8)
-def _slopes(formulas: tuple[Expression, ...], network: Network) -> tuple[Program, Floats]:
+def _slopes(formulas: tuple[Expression, ...], network: Network) -> tuple[Program, Integers]:
     row_of = {**network.row_of, "time": len(network.names)}
     places = [
         (index, row_of[name])

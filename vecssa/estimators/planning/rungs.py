@@ -12,8 +12,7 @@ from vecssa.kernels.leaping import DRAW_COST
 from vecssa.kernels.network import Network
 from vecssa.methods.adaptive_tau_leap import AdaptiveTauLeap
 from vecssa.methods.base import Method
-
-# R from vecssa.methods.r_leap import RLeap
+from vecssa.methods.r_leap import RLeap
 from vecssa.methods.tau_leap import TauLeap
 
 _REFINEMENT = 4
@@ -58,7 +57,7 @@ def families(network: Network, paths: list[MeanPath], events: float) -> list[lis
     sizes = 2 ** np.floor(
         np.log2(max(events, 1.0) / max(2 * varying, 8) / _REFINEMENT ** np.arange(_MOST_RUNGS))
     )
-    by_events = []  # R     by_events = [Rung(RLeap(int(size)), events / size) for size in sizes if size >= 4]
+    by_events = [Rung(RLeap(int(size)), events / size) for size in sizes if size >= 4]
     if not paths:
         return [fixed, by_events]
     methods = [AdaptiveTauLeap(xi) for xi in (0.18, 0.06, 0.02, 0.007)]

@@ -12,8 +12,7 @@ from itertools import pairwise
 import numpy as np
 
 from vecssa.couplings.base import Coupling
-
-# R from vecssa.couplings.common import CommonProcess
+from vecssa.couplings.common import CommonProcess
 from vecssa.couplings.split import SplitPropensity
 from vecssa.errors import ModelError
 from vecssa.estimators.accuracy import Accuracy
@@ -110,7 +109,7 @@ class Search:
             )
             first = [rung.method for rung in used].index(self.best.ladder.levels[0])
 
-    # R             self.survey(used[first:], CommonProcess(), self.best.controls, share=0.25)
+            self.survey(used[first:], CommonProcess(), self.best.controls, share=0.25)
 
     def insist(self) -> None:
         """From now on try controls whatever they cost, with the smallest pilots."""

@@ -4,22 +4,30 @@ from __future__ import annotations
 
 import numpy as np
 
+from vecssa.kernels.arrays import Floats
 from vecssa.kernels.exact import Stepper
 from vecssa.kernels.network import Network
 from vecssa.kernels.steppers.dense import DenseStepper
+from vecssa.kernels.steppers.next_reaction import Gaps, NextReactionStepper
 from vecssa.kernels.steppers.speculative import SpeculativeStepper
 from vecssa.kernels.steppers.thinning import ThinningStepper
 from vecssa.kernels.stretch import Block, Stretch
 
 
 def direct_stepper(network: Network, rng: np.random.Generator, width: int) -> Stepper:
-    if (own := network.own_stepper(rng, width)) is not None:
-        return own
     if network.time_dependent or network.delayed:
         return ThinningStepper(network, rng)
     if SpeculativeStepper.suits(network):
         return DenseOrSpeculative(network, rng)
     return DenseStepper(network, rng)
+
+
+def next_reaction_stepper(
+    network: Network, rng: np.random.Generator, gaps: Gaps | None = None, mesh: Floats | None = None
+) -> Stepper:
+    if NextReactionStepper.suits(network):
+        return NextReactionStepper(network, rng, gaps, mesh)
+    return direct_stepper(network, rng, network.block_width)
 
 
 class DenseOrSpeculative(Stepper):

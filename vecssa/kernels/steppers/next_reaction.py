@@ -17,16 +17,38 @@ Gaps = Callable[[Integers, Integers, Integers], Floats]
 _RECORD = 1 << 20  # gaps kept for rewinding a stretch
 
 
-class NextReactionStepper(Stepper):
-    """Thesis Algorithm 2.2, on all lanes at once, for propensities that are constant between stops.
+class GapStepper(Stepper):
+    """A stepper in which each channel uses up the gaps of its own unit-rate Poisson process.
 
     `gaps` supplies the unit exponentials, which by default come fresh from `rng`. A stretch that is cut back
-    asks for the same gaps again, so if they depend on their address alone, the path does too.
+    asks for the same gaps again, so if they depend on their address alone, the path does too. At each time of
+    `mesh`, every channel starts on a new process.
     """
 
-    def __init__(self, network: Network, rng: np.random.Generator, gaps: Gaps | None = None) -> None:
+    def __init__(
+        self, network: Network, rng: np.random.Generator, gaps: Gaps | None = None, mesh: Floats | None = None
+    ) -> None:
         super().__init__(network, rng)
-        self.gaps: Gaps = gaps or (lambda columns, channels, numbers: rng.standard_exponential(columns.size))
+        self.gaps: Gaps = gaps or (lambda columns, channels, numbers: rng.standard_exponential(numbers.shape))
+        self.mesh = np.append(() if mesh is None else mesh, np.inf)
+
+    def next_stop(self, block: Block) -> Floats | float:
+        return self.mesh[self.mesh.searchsorted(block.now, "right")] if self.mesh.size > 1 else np.inf
+
+    def on_mesh(self, block: Block, lanes: Integers) -> tuple[Integers, Integers]:
+        """Those of the lanes that stand at a time of the mesh, and the number of their next process's first gap."""
+        passed = self.mesh.searchsorted(block.now[lanes])
+        there = self.mesh[passed] == block.now[lanes]
+        return lanes[there], (passed[there] + 1) << 40
+
+
+class NextReactionStepper(GapStepper):
+    """Thesis Algorithm 2.2, on all lanes at once, for propensities that are constant between stops."""
+
+    def __init__(
+        self, network: Network, rng: np.random.Generator, gaps: Gaps | None = None, mesh: Floats | None = None
+    ) -> None:
+        super().__init__(network, rng, gaps, mesh)
         self.tick_cost = 20 + network.rate_cost + 2.0 * network.size
         # Over (channel, lane): what is left of each current gap, and its number.
         self.remaining: Floats = np.empty((network.size, 0))
@@ -42,16 +64,21 @@ class NextReactionStepper(Stepper):
     def keep(self, lanes: Integers) -> None:
         self.remaining, self.numbers = pick(self.remaining, lanes), pick(self.numbers, lanes)
 
-    def _begin(self, block: Block) -> None:
+    def _first_gaps(self, columns: Integers, numbers: Integers) -> Floats:
         size = self.network.size
-        self.numbers = np.zeros((size, block.width), np.int64)
-        channels = np.arange(size).repeat(block.width)
-        first = self.gaps(np.tile(block.columns, size), channels, self.numbers.reshape(-1))
-        self.remaining = first.reshape(size, -1)
+        channels = np.arange(size).repeat(columns.size)
+        return self.gaps(np.tile(columns, size), channels, np.tile(numbers, size)).reshape(size, -1)
+
+    def restart(self, block: Block, lanes: Integers) -> None:
+        lanes, numbers = self.on_mesh(block, lanes)
+        if lanes.size:
+            self.numbers[:, lanes] = numbers
+            self.remaining[:, lanes] = self._first_gaps(block.columns[lanes], numbers)
 
     def advance(self, block: Block, ticks: int) -> Stretch:
         if not self.remaining.size:
-            self._begin(block)
+            self.numbers = np.zeros((self.network.size, block.width), np.int64)
+            self.remaining = self._first_gaps(block.columns, self.numbers[0])
         network, lanes, shape = self.network, np.arange(block.width), self.remaining.shape
         rates, speeds = aligned(shape), aligned(shape)
         propensities = network.rate_program.bind(block.state, rates)

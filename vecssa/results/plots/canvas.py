@@ -107,10 +107,10 @@ def positions(ax: Any, coordinate: xr.DataArray) -> Any:
     return values
 
 
-def band(ax: Any, x: Any, middle: Any, low: Any, high: Any, colour: Any, text: str, bars: bool) -> Any:
+def band(ax: Any, x: Any, middle: Any, ends: Any, colour: Any, text: str, bars: bool) -> Any:
     """A curve with a shaded band, or points with bars. Gives the curve."""
     order = np.argsort(x, kind="stable")
-    x, middle, low, high = (np.asarray(each)[order] for each in (x, middle, low, high))
+    x, middle, low, high = (np.asarray(each)[order] for each in (x, middle, *ends))
     low, high = (np.where(np.isfinite(end), end, np.nan) for end in (low, high))
     if bars:
         ax.vlines(x, low, high, color=colour)
@@ -124,7 +124,7 @@ def draw_map(
 ) -> None:
     """`robust` keeps a few large values, such as a start that is certain, from taking up all the colours."""
     values = values.transpose(y, x)
-    top = (float(values.max(y).median()) * 1.5 or None) if robust else None
+    top = (float(values.max([y]).median()) * 1.5 or None) if robust else None
     mesh = ax.pcolormesh(
         values[x].values, values[y].values, values.values, shading="nearest", vmax=top, rasterized=True
     )
@@ -137,5 +137,5 @@ def flattened(values: xr.DataArray, space: Sequence[Hashable]) -> tuple[xr.DataA
     values = values.isel(time=-1) if "time" in values.dims else values
     note = f"time {float(values['time']):g}" if "time" in values.coords else ""
     return (
-        (values.mean(space[2]), joined(note, f"mean over {space[2]}")) if len(space) > 2 else (values, note)
+        (values.mean([space[2]]), joined(note, f"mean over {space[2]}")) if len(space) > 2 else (values, note)
     )

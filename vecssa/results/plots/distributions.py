@@ -68,7 +68,7 @@ def draw_posterior(result: xr.Dataset, ax: Any) -> Any:
         for panel, name in zip(axes, names, strict=True):
             _marginal(panel, result[name], weights)
         return canvas.returned(axes)
-    grid = np.reshape(np.array(canvas.panels(count**2, None, count), dtype=object), (count, count))
+    grid: Any = np.reshape(np.array(canvas.panels(count**2, None, count), dtype=object), (count, count))
     grid[0, 0].figure.set_size_inches(1 + 2.6 * count, 0.6 + 2.3 * count)
     sizes = 10 * np.clip(weights / weights.mean(), 0, 10)
     for row, column in np.ndindex(count, count):

@@ -66,7 +66,7 @@ def _curves(ax: Any, result: xr.Dataset, along: Hashable, others: Sequence[Hasha
     x, curves = canvas.positions(ax, result[along]), []
     for (text, where), colour in zip(places(result, others), canvas.colours(ax, result, others), strict=True):
         value, error = (result[name].isel(where).values for name in ("estimate", "half_width"))
-        curves.append(canvas.band(ax, x, value, value - error, value + error, colour, text, x.size < 15))
+        curves.append(canvas.band(ax, x, value, (value - error, value + error), colour, text, x.size < 15))
     return curves
 
 

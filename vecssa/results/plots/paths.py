@@ -80,7 +80,7 @@ def _curves(
                 x, ends = canvas.positions(panel, part[along]), np.quantile(values, _QUANTILES, axis=0)
                 curves.append(
                     canvas.band(
-                        panel, x, values.mean(axis=0), *ends, colour, text, along != "time" and x.size < 15
+                        panel, x, values.mean(axis=0), ends, colour, text, along != "time" and x.size < 15
                     )
                 )
         x_name = "time" if along == "event" else along
@@ -178,9 +178,7 @@ def _in_space(
             canvas.draw_map(panel, mean, space[0], "time", axis, canvas.joined(text, title))
         else:
             ends = np.quantile(values.transpose("path", ...).values, _QUANTILES, axis=0)
-            canvas.band(
-                panel, mean[space[0]].values, mean.values, *ends, canvas.next_colour(panel), "", False
-            )
+            canvas.band(panel, mean[space[0]].values, mean.values, ends, canvas.next_colour(panel), "", False)
             title = title.replace("mean", "mean and 5–95%")
             canvas.name_axes(panel, label(mean[space[0]]), axis, canvas.joined(text, title, _when(result)))
     return axes
