@@ -3,7 +3,9 @@
 from vecssa import examples
 from vecssa._version import __version__
 from vecssa.couplings.common import CommonProcess
+from vecssa.couplings.grouped_sampling import GroupedSampling
 from vecssa.couplings.independent import Independent
+from vecssa.couplings.multi_choice import MultiChoice
 from vecssa.couplings.split import SplitPropensity
 from vecssa.errors import ModelError, SimulationError, VecssaWarning
 from vecssa.estimators.multilevel import Multilevel
@@ -17,8 +19,10 @@ from vecssa.methods.r_leap import RLeap
 from vecssa.methods.reduced import Reduced
 from vecssa.methods.tau_leap import TauLeap
 from vecssa.model.event import Event
+from vecssa.model.grid import Grid
 from vecssa.model.model import Model
 from vecssa.model.reaction import Reaction
+from vecssa.model.space import SpatialModel
 from vecssa.results.plots import plot, plot_levels
 from vecssa.results.summary import summary
 from vecssa.verbs.couple import couple
@@ -31,16 +35,20 @@ __all__ = [
     "Deterministic",
     "Direct",
     "Event",
+    "Grid",
+    "GroupedSampling",
     "Hybrid",
     "Independent",
     "Model",
     "ModelError",
+    "MultiChoice",
     "Multilevel",
     "NextReaction",
     "RLeap",
     "Reaction",
     "Reduced",
     "SimulationError",
+    "SpatialModel",
     "SplitPropensity",
     "TauLeap",
     "TimeAverage",

@@ -5,11 +5,18 @@ Mass action has no factor 1/2 here, as in the thesis.
 
 from __future__ import annotations
 
+import numpy as np
+
+from vecssa.model.grid import Grid
 from vecssa.model.model import Model
 from vecssa.model.reaction import Reaction
+from vecssa.model.space import SpatialModel
 
 __all__ = [
+    "biased_diffusion",
+    "diffusion",
     "dimerisation",
+    "fisher_kpp",
     "gene_network",
     "growth",
     "logistic",
@@ -46,6 +53,14 @@ def gene_network() -> Model:
         mrna_decay=("M ->", 0.1),
         protein_decay=("P ->", 1),
     )
+
+
+def fisher_kpp() -> SpatialModel:
+    """Case study 3: a wave of `A` that spreads from the first of 101 voxels. The thesis runs it to time 25."""
+    reactions = [Reaction("A -> 2 A", rate="birth", name="birth")]
+    reactions.append(Reaction("2 A -> A", rate="competition", name="competition"))
+    local = Model({"A": 0}, reactions, {"birth": 1, "competition": 0.01, "d": 0.1}, name="fisher_kpp")
+    return SpatialModel(local, Grid(101), jumps={"A": "d"}, initial={"A": 10_000 * (np.arange(101) == 0)})
 
 
 def mapk() -> Model:
@@ -111,6 +126,22 @@ def lotka_volterra() -> Model:
         predation=("A + B -> 2 A", 0.01),
         birth=("B -> 2 B", 10),
     )
+
+
+def _production(name: str, jumps: str | tuple[str, str], **rates: float) -> SpatialModel:
+    production = Reaction("2 S1 -> 2 S1 + S2", rate="r", name="production")
+    local = Model({"S1": 0, "S2": 0}, [production], {"r": 0.01, **rates}, name=name)
+    return SpatialModel(local, Grid(101), jumps={"S1": jumps}, initial={"S1": 250 * (np.arange(101) == 50)})
+
+
+def diffusion() -> SpatialModel:
+    """Case study 8: `S1` spreads from the middle of 101 voxels, and pairs of it make `S2`, up to time 50."""
+    return _production("diffusion", "d", d=1)
+
+
+def biased_diffusion() -> SpatialModel:
+    """Case study 9: `diffusion`, with jumps to the left at `dl` and to the right at `dr`."""
+    return _production("biased_diffusion", ("dl", "dr"), dl=3.5, dr=1)
 
 
 def schloegl() -> Model:

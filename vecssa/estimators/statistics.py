@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -17,7 +18,7 @@ from vecssa.kernels.observers import Integrals, Observer
 from vecssa.kernels.program import Program
 from vecssa.model.bounds import bounds
 from vecssa.model.calculus import derivative
-from vecssa.model.expression import TIME, Call, Expression, Number, Symbol, evaluate, names_in, walk
+from vecssa.model.expression import TIME, Call, Expression, Number, evaluate, names_in, walk
 from vecssa.model.syntax import parse
 
 
@@ -61,7 +62,7 @@ class FormulaProbe(Probe):
 
     def __init__(self, ensemble: Ensemble, times: Floats, text: str, formula: object) -> None:
         super().__init__(ensemble, times, text)
-        self.formula = ensemble.read(formula, "The statistic")
+        self.formula = formula if isinstance(formula, Expression) else ensemble.read(formula, "The statistic")
         self.rows = sorted(ensemble.network.row_of[name] for name in names_in(self.formula) - {TIME.name})
 
     def values(self, state: Mapping[str, Floats], observer: Any, width: int) -> Floats:
@@ -81,7 +82,8 @@ class FormulaProbe(Probe):
     def is_constant(self) -> bool:
         network = self.ensemble.network
         names = names_in(self.formula)
-        if any(target in names for rule in network.rules for target, _ in rule.assignments):
+        plain_names = {name.partition("[")[0] for name in names}  # an event assigns in every voxel
+        if any(target in plain_names for rule in network.rules for target, _ in rule.assignments):
             return False
         changing = sorted(names & network.changing)
         if not changing:
@@ -134,6 +136,21 @@ class _AverageProbe(FormulaProbe):
         return steps * (1.5 + 1.5 * len(self.rows) + 0.3 * len(self._program))
 
 
+@dataclass(frozen=True)
+class InVoxel(Statistic):
+    """One voxel's value of a formula or time average, which has been read as `local`."""
+
+    given: object
+    local: Expression
+    voxel: int
+
+    def probe(self, ensemble: Ensemble, times: Floats) -> Probe:
+        formula = ensemble.network.bind(ensemble.over_voxels.in_voxel(self.local, self.voxel))
+        if isinstance(self.given, TimeAverage):
+            return _AverageProbe(ensemble, times, f"time average of {self.given.formula}", formula)
+        return FormulaProbe(ensemble, times, str(self.given), formula)
+
+
 class _Readings(dict[str, Any]):
     """What a callable statistic is given."""
 
@@ -148,21 +165,19 @@ class _CallableProbe(Probe):
         super().__init__(ensemble, times, getattr(function, "__name__", "function"))
         self._function = function
         model = ensemble.model
-        self._outputs = {
-            name: ensemble.read(Symbol(name), name) for name in (*model.species, *model.observables)
-        }
-        self.rows = sorted(
-            ensemble.network.row_of[n] for n in names_in(*self._outputs.values()) - {TIME.name}
-        )
+        self._outputs = {name: ensemble.output(name) for name in (*model.species, *model.observables)}
+        self._names = sorted(names_in(*self._outputs.values()) - {TIME.name})
+        self.rows = ensemble.network.rows_of(self._names)
 
     def values(self, state: Mapping[str, Floats], observer: Any, width: int) -> Floats:
         shape = self.times.size, width
-        readings = _Readings(
-            {
-                name: np.broadcast_to(evaluate_bulk(f, state), shape).flatten()
-                for name, f in self._outputs.items()
-            }
-        )
+        network, space = self.ensemble.network, tuple(self.ensemble.space.values())
+        rows = np.stack([state[network.names[row]] for row in self.rows])
+        known = {**network.readings(self._names, rows), TIME.name: state[TIME.name]}
+        readings = _Readings()
+        for name, formula in self._outputs.items():
+            by_voxel = np.broadcast_to(evaluate_bulk(formula, known), (math.prod(space), *shape))
+            readings[name] = np.moveaxis(by_voxel, 0, -1).reshape(-1, *space).copy()
         result = self._function(readings)
         try:
             return np.asarray(result, np.float64).reshape(shape)

@@ -5,14 +5,19 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from vecssa.errors import ModelError
 from vecssa.kernels.arrays import Floats, Integers
 from vecssa.kernels.network import Network
-from vecssa.model.expression import Expression
+from vecssa.kernels.spatial_network import SpatialNetwork
+from vecssa.model.expression import Expression, Symbol
 from vecssa.model.model import Model
+from vecssa.model.over_voxels import OverVoxels
+from vecssa.model.space import SpatialModel
 
 
 @dataclass(frozen=True)
@@ -23,7 +28,7 @@ class Ensemble:
     each swept dimension, and `coords` their labels as (dimensions, values).
     """
 
-    model: Model
+    model: Model | SpatialModel
     network: Network
     base: Floats
     varied: Mapping[int, Floats] = field(default_factory=dict)
@@ -41,7 +46,31 @@ class Ensemble:
 
     def read(self, formula: object, what: str) -> Expression:
         """A user's formula, in terms of the rows of the state and `time`."""
-        return self.network.bind(self.model.read(formula, what))
+        if not isinstance(self.model, SpatialModel):
+            return self.network.bind(self.model.read(formula, what))
+        node = self.over_voxels.read(formula, what)
+        for name in self.over_voxels.local_names(node):
+            raise ModelError(
+                f"{what} uses {name}, which has a value in each voxel. Add them up, as in 'sum({name})' or "
+                f"'mean({name})', or choose one, as in '{name}[{', '.join('0' * len(self.space))}]'."
+            )
+        return self.network.bind(node)
+
+    def output(self, name: str) -> Expression:
+        """A species or observable, in terms of the names that `Network.readings` takes."""
+        model = self.model.model if isinstance(self.model, SpatialModel) else self.model
+        return self.network.bind(model.read(Symbol(name), f"The output {name}"))
+
+    @property
+    def space(self) -> dict[str, int]:
+        """The size of each dimension of the grid, if there is one."""
+        grid = self.model.grid if isinstance(self.model, SpatialModel) else None
+        return dict(zip(grid.dims, grid.shape, strict=True)) if grid else {}
+
+    @cached_property
+    def over_voxels(self) -> OverVoxels:
+        assert isinstance(self.model, SpatialModel) and isinstance(self.network, SpatialNetwork)
+        return OverVoxels(self.model, self.network.fields)
 
     def start(self, columns: Integers) -> Floats:
         """The state (row, lane) of these columns at time 0."""

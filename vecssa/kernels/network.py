@@ -12,7 +12,7 @@ import numpy as np
 from vecssa.errors import LARGEST_COUNT, ModelError, SimulationError
 from vecssa.kernels.arrays import Floats, Integers
 from vecssa.kernels.events import Events, truth_name
-from vecssa.kernels.program import Program
+from vecssa.kernels.program import Program, Rows
 from vecssa.kernels.stoichiometry import Stoichiometry
 from vecssa.kernels.switches import CLOCK, Switches
 from vecssa.model.bounds import Interval, bounds
@@ -135,6 +135,14 @@ class Network:
     def label(self, channel: int) -> str:
         return self.channels[channel if channel < self.size else self.delayed[channel - self.size]].label
 
+    def rows_of(self, names: list[str]) -> list[int]:
+        """The rows of the state that hold what the model calls these."""
+        return [self.row_of[name] for name in names]
+
+    def readings(self, names: list[str], values: Floats) -> dict[str, Floats]:
+        """The `values` of `rows_of(names)`, by name."""
+        return dict(zip(names, values, strict=False))
+
     def start(self, counts: Sequence[float] | Floats) -> Floats:
         """One lane's rows at time 0, before any event."""
         return np.array([*counts, *self._start], np.float64)
@@ -193,14 +201,13 @@ class Network:
     def _instant_program(self) -> Program:
         return Program(self.instants, self.row_of)
 
-    def next_stop(self, state: Floats) -> Floats | float:
+    def next_stop(self, state: Rows) -> Floats | float:
         """The next instant at which something switches in each lane, or else the end."""
         if not self.instants:
             return self.end
-        instants = self._instant_program(state, state.shape[1:])
-        return np.where(instants > state[self.row_of[CLOCK.name]], instants, self.end).min(
-            0, initial=self.end
-        )
+        clock = state[self.row_of[CLOCK.name]]
+        instants = self._instant_program(state, clock.shape)
+        return np.where(instants > clock, instants, self.end).min(0, initial=self.end)
 
     def settle(self, state: Floats, now: Floats) -> None:
         """Bring switches up to `now` and run the events that are due, in place."""
@@ -219,7 +226,7 @@ class Network:
         """Channels that have to be watched: we cannot prove that they stay non-negative and never overdraw."""
         return [channel for channel in range(self.size) if not self._is_safe(channel)]
 
-    def _needs(self, channel: int) -> dict[str, int]:
+    def needs(self, channel: int) -> dict[str, int]:
         pairs = zip(
             self.stoichiometry.targets[:, channel], self.stoichiometry.amounts[:, channel], strict=True
         )
@@ -236,7 +243,7 @@ class Network:
             return count
 
         least = {name: vanishes_below(name) for name in ranges if self.row_of[name] < self.counted}
-        if law != ZERO and any(least.get(name, 0) < need for name, need in self._needs(channel).items()):
+        if law != ZERO and any(least.get(name, 0) < need for name, need in self.needs(channel).items()):
             return False
         return bool(bounds(law, ranges | {name: (count, np.inf) for name, count in least.items()})[0] >= 0)
 
@@ -245,7 +252,7 @@ class Network:
         """Non-zero in a state at which a path must stop: a trigger has changed, or something is negative."""
         signed = [self.propensities[channel] for channel in self.unproven]
         signed = [law for law in signed if TIME.name not in names_in(law)]  # thinning checks the others
-        signed += [Symbol(name) for name in sorted({n for c in self.unproven for n in self._needs(c)})]
+        signed += [Symbol(name) for name in sorted({n for c in self.unproven for n in self.needs(c)})]
         tests = [call("lt", call("min", *signed), 0)] if signed else []
         for index, trigger in enumerate(self._triggers):
             if names_in(trigger) & self.changing:
@@ -263,7 +270,7 @@ class Network:
                 channel, f"has a propensity of {rates[channel, lane]:g}", state[:, lane], now[lane], cure
             )
         for channel in self.unproven:
-            for name, need in self._needs(channel).items():
+            for name, need in self.needs(channel).items():
                 short = np.flatnonzero((state[self.row_of[name]] < need) & (rates[channel] > 0))
                 if short.size:
                     law = self.channels[channel].propensity

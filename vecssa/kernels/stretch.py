@@ -100,9 +100,21 @@ class Stretch(Span):
         """Rebuild counts over (row, tick + 1, lane), working back from the last state."""
         channels = pick(self.channels, lanes)[::-1].astype(np.intp)
         backwards = np.empty((len(rows), len(channels) + 1, channels.shape[1]))
+        table = self.network.stoichiometry
+        if len(rows) > _REPLAYED_ROWS:  # few of them change at any tick
+            backwards[:] = 0
+            position = np.full(table.rows, -1)
+            position[rows] = np.arange(len(rows))
+            for targets, amounts in zip(position[table.targets], table.amounts, strict=True):
+                cells = np.flatnonzero(((targets >= 0) & (amounts != 0)).take(channels))
+                fired = channels.take(cells)
+                backwards.put(
+                    targets.take(fired) * backwards[0].size + channels.shape[1] + cells, -amounts.take(fired)
+                )
+        else:
+            for undone, row in zip(-table.table(rows), backwards, strict=True):
+                undone.take(channels, out=row[1:], mode="wrap")
         backwards[:, 0] = pick(self.state[rows], lanes)
-        for undone, row in zip(-self.network.stoichiometry.table(rows), backwards, strict=True):
-            undone.take(channels, out=row[1:], mode="wrap")
         accumulate(backwards)
         return np.ascontiguousarray(backwards[:, ::-1]) if lanes is EVERY else backwards[:, ::-1]
 

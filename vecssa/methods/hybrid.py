@@ -43,6 +43,7 @@ class _Flowing(Simplified):
         return _equations(self, network).jumping.tolist()
 
     def check(self, network: Network) -> None:
+        super().check(network)
         if network.delayed:
             raise ModelError(
                 f"{self!r} cannot run reaction {network.label(network.delayed[0])!r}: it solves ordinary "

@@ -100,6 +100,7 @@ class Reduced(Simplified):
         return [full for _, full in self.matching(network).channels]
 
     def check(self, network: Network) -> None:
+        super().check(network)
         self.matching(network)
 
     def check_driven(self, network: Network) -> None:

@@ -12,6 +12,7 @@ from vecssa.errors import ModelError, shorten, suggest
 from vecssa.kernels.arrays import Floats
 from vecssa.kernels.network import Network
 from vecssa.kernels.observers import Observer
+from vecssa.kernels.spatial_network import SpatialNetwork
 from vecssa.kernels.steppers.next_reaction import Gaps
 from vecssa.kernels.tally import Tally
 from vecssa.methods.base import Method
@@ -24,6 +25,12 @@ class Simplified(Method):
     @property
     def has_martingale(self) -> bool:
         return False
+
+    def check(self, network: Network) -> None:
+        if isinstance(network, SpatialNetwork):
+            raise ModelError(
+                f"{type(self).__name__} is for well-mixed models. In space, use Direct() or a leap."
+            )
 
     @abstractmethod
     def jumping(self, network: Network) -> Sequence[int]:

@@ -4,11 +4,14 @@ from __future__ import annotations
 
 from typing import Any
 
+import numpy as np
+
 from vecssa._version import __version__
 from vecssa.execution.seeds import storable_seed
 from vecssa.kernels.arrays import Floats
 from vecssa.kernels.ensemble import Ensemble
 from vecssa.model.model import Model
+from vecssa.model.space import SpatialModel
 
 FORMAT_VERSION = 1  # of stored results; raise it, with a migration, when their layout changes
 
@@ -20,10 +23,12 @@ def provenance(verb: str, ensemble: Ensemble, seed: int, **more: Any) -> dict[st
     swept = {network.names[row] for row in ensemble.varied}
 
     def overridden(defaults: Any) -> str:
-        changed = [name for name, value in defaults.items() if name not in swept and start[name] != value]
+        changed = [n for n, value in defaults.items() if n in start and n not in swept and start[n] != value]
         return ", ".join(f"{name}={start[name]!r}" for name in changed)
 
     overrides = {"parameters": overridden(model.parameters), "initial": overridden(model.species)}
+    if isinstance(model, SpatialModel):
+        overrides["grid"] = repr(model.grid)
     return {
         "verb": verb,
         "model": model.name or "unnamed",
@@ -35,9 +40,16 @@ def provenance(verb: str, ensemble: Ensemble, seed: int, **more: Any) -> dict[st
     }
 
 
-def described(model: Model, name: str, long_name: str | None = None) -> dict[str, str]:
+def described(model: Model | SpatialModel, name: str, long_name: str | None = None) -> dict[str, str]:
     """`long_name`, and `units` where the model gives some for `name`."""
     return {"long_name": long_name or name} | ({"units": model.units[name]} if name in model.units else {})
+
+
+def space_coords(ensemble: Ensemble) -> dict[str, Any]:
+    label = "voxel" if len(ensemble.space) == 1 else "voxel along {}"
+    return {
+        dim: (dim, np.arange(size), {"long_name": label.format(dim)}) for dim, size in ensemble.space.items()
+    }
 
 
 def shared_coords(ensemble: Ensemble, times: Floats | None) -> dict[str, Any]:

@@ -15,6 +15,7 @@ from vecssa.execution.seeds import Seed, resolve_seed
 from vecssa.methods.base import Method
 from vecssa.methods.direct import Direct
 from vecssa.model.model import Model
+from vecssa.model.space import SpatialModel
 from vecssa.results.labels import provenance
 from vecssa.verbs.arguments import read_choice, read_times
 from vecssa.verbs.overrides import Overrides, build_ensemble
@@ -22,7 +23,7 @@ from vecssa.verbs.paths import PathJob, collect, output_formulas, read_outputs, 
 
 
 def couple(
-    model: Model,
+    model: Model | SpatialModel,
     times: ArrayLike,
     *,
     coarse: Method | str,

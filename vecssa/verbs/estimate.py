@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
@@ -20,16 +20,17 @@ from vecssa.execution.runner import Runner
 from vecssa.execution.seeds import Seed, resolve_seed
 from vecssa.methods.base import Method
 from vecssa.model.model import Model
+from vecssa.model.space import SpatialModel
 from vecssa.results.estimates import OWN_NAMES, estimate_variables, report_doubts, restore, samples_to_keep
 from vecssa.results.labels import provenance
 from vecssa.verbs.arguments import read_times
 from vecssa.verbs.overrides import Overrides, build_ensemble
-from vecssa.verbs.questions import output_layout, read_ladder, read_question
+from vecssa.verbs.questions import output_layout, read_ladder, read_question, statistic_text
 from vecssa.verbs.resuming import check_resumable, fingerprint
 
 
 def estimate(
-    model: Model,
+    model: Model | SpatialModel,
     statistic: Any,
     times: ArrayLike,
     *,
@@ -127,7 +128,7 @@ def estimate(
     if run is None:
         raise KeyboardInterrupt
 
-    text = "statistic" if isinstance(statistic, Mapping) else question.probes[0].text
+    text = statistic_text(statistic, question)
     variables = estimate_variables(driver, accuracy, sizes, f"mean of {text}", ensemble.model.units.get(text))
     variables["converged"] = (), converged, {"long_name": "whether the accuracy was met"}
     variables["unbiased"] = (), run.unbiased, {"long_name": "whether the last level is exact"}
@@ -145,7 +146,7 @@ def estimate(
         "estimate",
         ensemble,
         driver.seed,
-        statistic="; ".join(probe.text for probe in question.probes),
+        statistic="; ".join(dict.fromkeys(probe.text for probe in question.probes)),
         method=run.ladder.text(),
         reason=plan.reason,
         **accuracy.attrs(),

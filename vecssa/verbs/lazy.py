@@ -113,7 +113,7 @@ def lazy_dataset(job: PathJob, chunks: Chunks, attrs: dict[str, Any]) -> xr.Data
     from dask.highlevelgraph import HighLevelGraph
 
     assert job.times is not None
-    variables: dict[str, Shape] = dict.fromkeys(job.dtypes(), ())
+    variables: dict[str, Shape] = {name: job.voxels * (name in job.outputs) for name in job.dtypes()}
     cuts = _choose_cuts(job, chunks, variables)
     blocks, times = job.blocks(), job.times.size
     spans = [slice(start, min(times, start + cuts.span)) for start in range(0, times, cuts.span)]

@@ -11,21 +11,30 @@ import xarray as xr
 
 from vecssa.errors import LARGEST_COUNT, ModelError, shorten, suggest, whole_number
 from vecssa.execution.memory import check_fits
+from vecssa.kernels.arrays import Floats
 from vecssa.kernels.ensemble import Ensemble
 from vecssa.kernels.network import Network
+from vecssa.kernels.spatial_network import SpatialNetwork
 from vecssa.model.model import Model
+from vecssa.model.space import SpatialModel, read_counts, read_field
 from vecssa.verbs.arguments import read_numbers
 
 Overrides = Mapping[str, Any] | None
 
 
 def build_ensemble(
-    model: Model, end: float, parameters: Overrides, initial: Overrides, taken: Collection[str] = ()
+    model: Model | SpatialModel,
+    end: float,
+    parameters: Overrides,
+    initial: Overrides,
+    taken: Collection[str] = (),
 ) -> Ensemble:
     """`taken` are the names of the result's own variables and dimensions, which a sweep must not reuse."""
-    if not isinstance(model, Model):
+    if not isinstance(model, Model | SpatialModel):
         hint = " Call it first." if callable(model) else " To read a file, use vs.load_model."
         raise ModelError(f"model must be a vs.Model, not {shorten(model)}.{hint}")
+    if isinstance(model, SpatialModel):
+        return _build_on_grid(model, float(end), parameters, initial, [*taken, *model.grid.dims])
     values = _read(parameters, "parameters", model.parameters, model.species, ())
     counts = {
         name: _whole(name, array)
@@ -47,12 +56,62 @@ def build_ensemble(
         {name: (a.values.min(), a.values.max()) for name, a in values.items() if a.ndim},
         float(end),
     )
-    varied = {}
-    for name, array in arrays.items():
-        sizes = {"path": array.sizes.get("path", 1), **sweep}
-        varied[network.row_of[name]] = array.variable.set_dims(sizes).values.reshape(sizes["path"], -1)
+    varied = {network.row_of[name]: _by_column(array, sweep) for name, array in arrays.items()}
     base = network.start([first.get(name, count) for name, count in model.species.items()])
     return Ensemble(model, network, base, varied, sweep, coords)
+
+
+def _build_on_grid(
+    model: SpatialModel, end: float, parameters: Overrides, initial: Overrides, taken: Collection[str]
+) -> Ensemble:
+    """Here an array of counts gives one for each voxel, and so does a parameter over the grid's dimensions."""
+    grid, fields = model.grid, dict(model.fields)
+    if isinstance(parameters, Mapping):
+        parameters = dict(parameters)
+        for name in parameters.keys() & model.model.parameters.keys():
+            if name in fields or set(getattr(parameters[name], "dims", ())) & set(grid.dims):
+                fields[name] = read_field(parameters.pop(name), grid, f"parameters[{name!r}]")
+    values = _read(parameters, "parameters", model.model.parameters, model.species, ())
+    if isinstance(initial, Mapping):
+        initial = {
+            name: given
+            if isinstance(given, xr.DataArray) or name not in model.species
+            else xr.DataArray(read_counts(given, grid, name), dims=grid.dims)
+            for name, given in initial.items()
+        }
+    counts = {}
+    for name, array in _read(initial, "initial", model.species, model.parameters, taken).items():
+        sizes = {dim: array.sizes.get(dim, size) for dim, size in zip(grid.dims, grid.shape, strict=True)}
+        read_field(np.zeros(tuple(sizes.values())), grid, f"initial[{name!r}]")
+        array = _whole(name, array).expand_dims({d: size for d, size in sizes.items() if d not in array.dims})
+        counts[name] = array.transpose(*grid.dims, ...).drop_vars(grid.dims, errors="ignore")
+
+    uniform = {name: value for name, value in model.parameters.items() if name not in fields}
+    for extreme in (np.min, np.max):
+        model.check_values(uniform | {name: float(extreme(a.values)) for name, a in values.items()}, fields)
+    arrays = {name: array for name, array in values.items() if array.ndim}
+    swept = {name: array.sum(grid.dims) for name, array in counts.items() if array.ndim > len(grid.dims)}
+    sweep, coords = _lay_out(arrays | swept, taken)
+    network = SpatialNetwork(
+        model,
+        uniform | {name: float(array.values.flat[0]) for name, array in values.items()},
+        {name: (array.values.min(), array.values.max()) for name, array in arrays.items()},
+        fields,
+        end,
+    )
+    varied = {network.row_of[name]: _by_column(array, sweep) for name, array in arrays.items()}
+    for name in swept:
+        by_voxel = counts[name].values.reshape(grid.size, *swept[name].shape)
+        for row, each in zip(network.rows_of([name]), by_voxel, strict=True):
+            varied[row] = _by_column(swept[name].copy(data=each), sweep)
+    first = {**model.species, **{name: array.values for name, array in counts.items()}}
+    base = network.start(np.concatenate([each.reshape(grid.size, -1)[:, 0] for each in first.values()]))
+    return Ensemble(model, network, base, varied, sweep, coords)
+
+
+def _by_column(array: xr.DataArray, sweep: Mapping[str, int]) -> Floats:
+    sizes = {"path": array.sizes.get("path", 1), **sweep}
+    return array.variable.set_dims(sizes).values.reshape(sizes["path"], -1)
 
 
 def _read(
@@ -98,6 +157,8 @@ def _lay_out(
     arrays: Mapping[str, xr.DataArray], taken: Collection[str]
 ) -> tuple[dict[str, int], dict[str, tuple[tuple[str, ...], Any]]]:
     """The swept dimensions, and coordinates that say which values each point had."""
+    if not arrays:
+        return {}, {}
     try:
         xr.align(*arrays.values(), join="exact")
     except ValueError as error:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -21,21 +22,25 @@ from vecssa.kernels.ensemble import Ensemble
 from vecssa.kernels.event_log import EventLog
 from vecssa.kernels.observers import States
 from vecssa.methods.base import Method
-from vecssa.model.expression import TIME, Expression, Symbol, names_in
+from vecssa.model.expression import TIME, Expression, names_in
 from vecssa.model.model import Model
-from vecssa.results.labels import described, shared_coords
+from vecssa.model.space import SpatialModel
+from vecssa.results.labels import described, shared_coords, space_coords
 
 Arrays = dict[str, NDArray[Any]]  # by variable, each over (side, column, ...)
 
 _LONG_NAMES = {"steps": "steps taken", "trimmed": "leaps trimmed to keep counts non-negative"}
 
 
-def read_outputs(model: Model, species: str | Iterable[str] | None, own_names: Iterable[str]) -> list[str]:
+def read_outputs(
+    model: Model | SpatialModel, species: str | Iterable[str] | None, own_names: Iterable[str]
+) -> list[str]:
     """The species and observables to keep. None of them may overwrite one of the result's `own_names`."""
     known = [*getattr(model, "species", ()), *getattr(model, "observables", ())]
     if species is not None and not isinstance(species, Iterable):
         raise ModelError(f"species must be a name or a list of names, not {shorten(species)}.")
     kept = known if species is None else [species] if isinstance(species, str) else list(species)
+    own_names = [*own_names, *(model.grid.dims if isinstance(model, SpatialModel) else ())]
     for name in kept:
         if name not in known:
             raise ModelError(
@@ -73,6 +78,11 @@ class PathJob:
     def columns(self) -> int:
         return self.paths * self.ensemble.points
 
+    @property
+    def voxels(self) -> tuple[int, ...]:
+        """The shape of one reading of an output, with a grid's voxels in a row."""
+        return (math.prod(self.ensemble.space.values()),) if self.ensemble.space else ()
+
     def blocks(self) -> list[tuple[int, int]]:
         return split_evenly(0, self.columns, self.ensemble.network.block_width)
 
@@ -91,8 +101,8 @@ class PathJob:
         network = self.ensemble.network
         rng = stream(self.seed, Purpose.PATHS, first)
         state = self.ensemble.start(np.arange(first, first + count))
-        names = sorted(names_in(*self.outputs.values()) - {TIME.name}, key=network.row_of.__getitem__)
-        rows = [network.row_of[name] for name in names]
+        names = sorted(names_in(*self.outputs.values()) - {TIME.name})
+        rows = network.rows_of(names)
         observers = [
             States(rows, np.atleast_1d(self.times), count)
             if self.times is not None
@@ -111,11 +121,12 @@ class PathJob:
                 if isinstance(seen, EventLog)
                 else (np.asarray(self.times).reshape(-1, 1), seen.values)
             )
-            known = {**dict(zip(names, values, strict=False)), TIME.name: when}
+            known = {**network.readings(names, values), TIME.name: when}
             found = {"time": when, "steps": tally.steps, "trimmed": tally.trimmed}
             for name, dtype in self.dtypes().items():
                 if name in self.outputs:
-                    found[name] = np.broadcast_to(evaluate_bulk(self.outputs[name], known), values.shape[1:])
+                    shape = *self.voxels, *values.shape[1:]
+                    found[name] = np.broadcast_to(evaluate_bulk(self.outputs[name], known), shape)
                 if name not in arrays:
                     arrays[name] = np.empty((len(sides), *found[name].shape[::-1]), dtype)
                 arrays[name][side] = found[name].T
@@ -127,37 +138,36 @@ class PathJob:
         paths = arrays["steps"].shape[1] // self.ensemble.points
         variables = {}
         for name, array in arrays.items():
-            along = ("event" if self.times is None else "time",) * (array.ndim - 2)
-            shaped = array.reshape(len(self.methods), paths, *sweep.values(), *array.shape[2:])
-            long_name = _LONG_NAMES.get(name) if name not in self.outputs else None
-            variable = xr.Variable(
-                ("@side", "path", *sweep, *along), shaped, described(model, name, long_name)
+            along = {"event" if self.times is None else "time": array.shape[2]} if array.ndim > 2 else {}
+            along |= self.ensemble.space if name in self.outputs else {}
+            shaped = array.reshape(len(self.methods), paths, *sweep.values(), *along.values())
+            shaped = np.moveaxis(shaped, 1, 1 + len(sweep))
+            dims = ["level", *sweep, "path", *along]
+            dropped = ["level"] * (not self.coupling) + ["time"] * (
+                self.times is not None and not self.times.ndim
             )
-            variable = variable.transpose("@side", *sweep, "path", *along)
-            if self.times is not None and not self.times.ndim and along:
-                variable = variable.isel(time=0)
             variables[name] = (
-                (("level", *variable.dims[1:]), variable.data, variable.attrs)
-                if self.coupling
-                else variable[0]
+                [dim for dim in dims if dim not in dropped],
+                shaped[tuple(0 if dim in dropped else slice(None) for dim in dims)],
+                described(model, name, None if name in self.outputs else _LONG_NAMES.get(name)),
             )
         coords = shared_coords(self.ensemble, self.times)
         for name, (dimensions, values, labels) in coords.items():
             if "path" in dimensions:
                 coords[name] = xr.Variable(dimensions, values, labels).isel(path=slice(paths))
-        coords["path"] = np.arange(paths)
+        coords |= {"path": np.arange(paths), **space_coords(self.ensemble)}
         if self.coupling:
             coords["level"] = ["coarse", "fine"]
         return xr.Dataset(variables, coords, attrs)
 
 
 def output_formulas(ensemble: Ensemble, names: Iterable[str]) -> dict[str, Expression]:
-    return {name: ensemble.read(Symbol(name), f"The output {name}") for name in names}
+    return {name: ensemble.output(name) for name in names}
 
 
 def collect(job: PathJob, runner: Runner, attrs: dict[str, Any]) -> xr.Dataset:
     """Run every block. If cut short, the paths that did finish are returned, with a warning."""
-    length = 1 if job.times is None else job.times.size
+    length = (1 if job.times is None else job.times.size) * math.prod(job.voxels)
     per_column = 8.0 * len(job.methods) * (len(job.outputs) * length + 2)
     cure = "Ask for fewer paths, times or species, or stream it to disk with chunks=."
     check_fits(per_column * (job.columns + min(job.columns, job.ensemble.network.block_width)), cure)
@@ -200,7 +210,7 @@ def _place(arrays: Arrays, block: Arrays, first: int, columns: int) -> None:
 
 
 def _lengthened(name: str, array: NDArray[Any], length: int) -> NDArray[Any]:
-    padding = (0, 0), (0, 0), (0, length - array.shape[2])
+    padding = (0, 0), (0, 0), (0, length - array.shape[2]), *[(0, 0)] * (array.ndim - 3)
     return (
         np.pad(array, padding, constant_values=np.nan) if name == "time" else np.pad(array, padding, "edge")
     )

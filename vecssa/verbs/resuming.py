@@ -10,6 +10,7 @@ import xarray as xr
 from vecssa.errors import ModelError, shorten
 from vecssa.estimators.question import Question
 from vecssa.kernels.arrays import Floats
+from vecssa.kernels.spatial_network import SpatialNetwork
 from vecssa.model.expression import evaluate, names_in
 from vecssa.results.labels import FORMAT_VERSION
 
@@ -41,6 +42,11 @@ def fingerprint(question: Question) -> str:
         ],
         _digits(question.times),
     ]
+    if isinstance(network, SpatialNetwork):
+        parts += [
+            [repr(network.grid)],
+            [(name, _digits(values)) for name, values in sorted(network.fields.items())],
+        ]
     return hashlib.sha256(repr(parts).encode()).hexdigest()[:16]
 
 

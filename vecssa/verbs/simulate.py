@@ -13,6 +13,7 @@ from vecssa.execution.seeds import Seed, resolve_seed
 from vecssa.methods.base import Method
 from vecssa.methods.direct import Direct
 from vecssa.model.model import Model
+from vecssa.model.space import SpatialModel
 from vecssa.results.labels import provenance
 from vecssa.verbs.arguments import read_choice, read_times
 from vecssa.verbs.lazy import Chunks, check_lazy, lazy_dataset
@@ -21,7 +22,7 @@ from vecssa.verbs.paths import PathJob, collect, output_formulas, read_outputs, 
 
 
 def simulate(
-    model: Model,
+    model: Model | SpatialModel,
     times: ArrayLike,
     *,
     paths: int | None = None,

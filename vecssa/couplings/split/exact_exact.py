@@ -76,7 +76,7 @@ class JoinedNetwork(Network):
         # For each side: the channel that each joined one fires there, and the joined rows that are its state.
         self.channels_of = np.array([*origins, (coarse.size, fine.size)]).T
         names[1] |= {truth_name(i): truth_name(i + len(coarse.rules)) for i in range(len(fine.rules))}
-        self.rows_of = [
+        self.side_rows = [
             [self.row_of[new.get(name, name)] for name in side.names]
             for side, new in zip(sides, names, strict=True)
         ]
@@ -108,7 +108,7 @@ def run_exact_pair(
     state = np.empty((len(network.names), fine.state.shape[1]))
     views = []
     for which, side in enumerate((coarse, fine)):
-        state[network.rows_of[which]] = side.state
+        state[network.side_rows[which]] = side.state
         views.append(_SideView(side, network, which))
     tally = Direct().run(network, state, views, rng)
     first, second = (Tally(view.steps, tally.trimmed, tally.work / 2) for view in views)
@@ -120,7 +120,7 @@ class _SideView(Observer):
 
     def __init__(self, side: Side, joined: JoinedNetwork, which: int) -> None:
         self._side = side
-        self._rows = joined.rows_of[which]
+        self._rows = joined.side_rows[which]
         self._channels = joined.channels_of[which].astype(np.min_scalar_type(side.network.size))
         self.values_per_tick = max([0, *(observer.values_per_tick for observer in side.observers)])
         self.steps = np.zeros(side.state.shape[1], np.int64)

@@ -14,6 +14,7 @@ from vecssa.estimators.controls.base import NoControl
 from vecssa.kernels.arrays import Floats, Integers
 from vecssa.kernels.network import Network
 from vecssa.kernels.program import Program
+from vecssa.kernels.spatial_network import SpatialNetwork
 from vecssa.methods.base import PoissonLeap
 from vecssa.model.calculus import derivative
 from vecssa.model.expression import Expression, names_in
@@ -155,9 +156,8 @@ def _slopes(formulas: tuple[Expression, ...], network: Network) -> tuple[Program
 
 def jacobians(network: Network, states: Floats, times: Floats) -> Floats:
     """The Jacobian of the drift at each node, over (node, count, count)."""
-    change = network.stoichiometry.matrix
-    if hasattr(network, "rate_jacobian"):  # a spatial network differentiates each kind of channel once
-        products = [change @ network.rate_jacobian(column)[:, : network.counted] for column in states.T]
+    if isinstance(network, SpatialNetwork):
+        products = [network.stoichiometry.matrix @ network.rate_jacobian(column) for column in states.T]
         return np.nan_to_num(
             np.array([each if isinstance(each, np.ndarray) else each.toarray() for each in products])
         )

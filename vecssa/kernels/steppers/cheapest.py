@@ -7,24 +7,41 @@ import numpy as np
 from vecssa.kernels.arrays import Floats
 from vecssa.kernels.exact import Stepper
 from vecssa.kernels.network import Network
+from vecssa.kernels.spatial_network import SpatialNetwork
 from vecssa.kernels.steppers.dense import DenseStepper
 from vecssa.kernels.steppers.next_reaction import Gaps, NextReactionStepper
+from vecssa.kernels.steppers.sparse import SparseStepper
 from vecssa.kernels.steppers.speculative import SpeculativeStepper
 from vecssa.kernels.steppers.thinning import ThinningStepper
+from vecssa.kernels.steppers.voxels import VoxelGapStepper, VoxelStepper
 from vecssa.kernels.stretch import Block, Stretch
+
+_LARGE = 32  # channels, below which every propensity is cheap to work out at every tick
 
 
 def direct_stepper(network: Network, rng: np.random.Generator, width: int) -> Stepper:
+    if isinstance(network, SpatialNetwork) and network.size:
+        return VoxelStepper(network, rng)
     if network.time_dependent or network.delayed:
         return ThinningStepper(network, rng)
+    may_speculate = width < 256 and SpeculativeStepper.suits(network)
+    if network.size >= _LARGE and not may_speculate and _sparse_is_cheaper(network, width):
+        return SparseStepper(network, rng)
     if SpeculativeStepper.suits(network):
         return DenseOrSpeculative(network, rng)
     return DenseStepper(network, rng)
 
 
+def _sparse_is_cheaper(network: Network, width: int) -> bool:
+    cost = SparseStepper.cost(network, width)
+    return cost < 0.4 * network.size or cost < DenseStepper.cost(network, width)
+
+
 def next_reaction_stepper(
     network: Network, rng: np.random.Generator, gaps: Gaps | None = None, mesh: Floats | None = None
 ) -> Stepper:
+    if isinstance(network, SpatialNetwork) and network.size:
+        return VoxelGapStepper(network, rng, gaps, mesh)
     if NextReactionStepper.suits(network):
         return NextReactionStepper(network, rng, gaps, mesh)
     return direct_stepper(network, rng, network.block_width)
