@@ -9,6 +9,7 @@ from vecssa.couplings.multi_choice import MultiChoice
 from vecssa.couplings.split import SplitPropensity
 from vecssa.errors import ModelError, SimulationError, VecssaWarning
 from vecssa.estimators.multilevel import Multilevel
+from vecssa.estimators.path_statistics import FirstPassage, Variance
 from vecssa.estimators.statistics import TimeAverage
 from vecssa.formats import load_model, save_model
 from vecssa.methods.adaptive_tau_leap import AdaptiveTauLeap
@@ -24,9 +25,13 @@ from vecssa.model.model import Model
 from vecssa.model.reaction import Reaction
 from vecssa.model.space import SpatialModel
 from vecssa.results.plots import plot, plot_levels
+from vecssa.results.posteriors import to_arviz
 from vecssa.results.summary import summary
 from vecssa.verbs.couple import couple
+from vecssa.verbs.distribution import distribution
 from vecssa.verbs.estimate import estimate
+from vecssa.verbs.infer import infer
+from vecssa.verbs.sensitivity import sensitivity
 from vecssa.verbs.simulate import simulate
 
 __all__ = [
@@ -35,6 +40,7 @@ __all__ = [
     "Deterministic",
     "Direct",
     "Event",
+    "FirstPassage",
     "Grid",
     "GroupedSampling",
     "Hybrid",
@@ -52,15 +58,20 @@ __all__ = [
     "SplitPropensity",
     "TauLeap",
     "TimeAverage",
+    "Variance",
     "VecssaWarning",
     "__version__",
     "couple",
+    "distribution",
     "estimate",
     "examples",
+    "infer",
     "load_model",
     "plot",
     "plot_levels",
     "save_model",
+    "sensitivity",
     "simulate",
     "summary",
+    "to_arviz",
 ]

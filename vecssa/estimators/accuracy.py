@@ -21,7 +21,7 @@ class Accuracy:
     rmse: float | None = None
     paths: tuple[int, ...] | None = None
     confidence: float = 0.95
-    variance_share: float = 1.0  # of rmse^2; an approximate method leaves the rest to its bias
+    variance_share: float = 1.0  # of the squared error; the rest is left to a bias or to another estimate
 
     @classmethod
     def read(
@@ -59,7 +59,8 @@ class Accuracy:
         """The variance that an estimate of this size may have."""
         if self.rmse is not None:
             return np.full(size.shape, self.variance_share * self.rmse**2)
-        return (np.maximum(self.atol or 0.0, (self.rtol or 0.0) * np.abs(size)) / self.score) ** 2
+        half_width = np.maximum(self.atol or 0.0, (self.rtol or 0.0) * np.abs(size))
+        return self.variance_share * (half_width / self.score) ** 2
 
     def paths_by_level(self, levels: int) -> tuple[int, ...]:
         assert self.paths is not None

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -37,10 +37,6 @@ class Level:
     trimmed: int = 0
     steps: float = 0.0
 
-    @classmethod
-    def fresh(cls, sampler: Sampler, *key: int) -> Level:
-        return cls(sampler, key, Moments.empty(sampler.outputs), Moments.empty(sampler.outputs))
-
     @property
     def paths(self) -> int:
         return self.moments.count
@@ -50,34 +46,51 @@ class Level:
         return max(self.work / max(self.paths, 1), 1.0)
 
 
-def _run_block(sampler: Sampler, seed: int, key: tuple[int, ...], first: int, count: int, keep: int) -> tuple:
+Report = Callable[[Floats], Floats]
+
+
+def _run_block(
+    sampler: Sampler,
+    report: Report | None,
+    seed: int,
+    key: tuple[int, ...],
+    first: int,
+    count: int,
+    keep: int,
+) -> tuple:
     """What a worker does. It sends back moments, and only the samples that are to be kept."""
     batch = sampler(stream(seed, *key, first), first, count)
-    moments = Moments.of(batch.values)
-    plain = moments if batch.plain is batch.values else Moments.of(batch.plain)
-    return (
-        moments,
-        plain,
-        batch.values[:, : max(0, keep - first)].copy(),
-        batch.work,
-        batch.trimmed,
-        batch.steps * count,
-    )
+    values = report(batch.values) if report else batch.values
+    moments = plain = Moments.of(values)
+    if batch.plain is not batch.values:
+        plain = Moments.of(report(batch.plain) if report else batch.plain)
+    kept = values[:, : max(0, keep - first)].copy()
+    return moments, plain, kept, batch.work, batch.trimmed, batch.steps * count
 
 
 class Driver:
-    """`units` (output) says how far each output might move in an event too rare to have been seen."""
+    """`units` (output) says how far each output might move in an event too rare to have been seen.
+
+    `report` turns a sampler's outputs into the driver's, where they differ.
+    """
 
     def __init__(
-        self, units: Floats, seed: int, runner: Runner, keep: int = 0, key: Sequence[int] = (Purpose.LEVELS,)
+        self,
+        units: Floats,
+        seed: int,
+        runner: Runner,
+        keep: int = 0,
+        key: Sequence[int] = (Purpose.LEVELS,),
+        report: Report | None = None,
     ):
         self.levels: list[Level] = []
         self.units, self.seed, self.runner, self.keep = units, seed, runner, keep
-        self._key = tuple(key)
+        self._key, self._report = tuple(key), report
         self._warned = False
 
     def add(self, sampler: Sampler) -> Level:
-        self.levels.append(Level.fresh(sampler, *self._key, len(self.levels)))
+        nothing = Moments.empty(self.units.size)
+        self.levels.append(Level(sampler, (*self._key, len(self.levels)), nothing, nothing))
         return self.levels[-1]
 
     def sample(self, wanted: Sequence[float] | Floats, in_the_end: Floats | None = None) -> None:
@@ -93,7 +106,9 @@ class Driver:
         plan.sort(key=lambda entry: entry[0])  # levels advance together, in case time runs out
         tasks = [
             Task(
-                _run_block, (level.sampler, self.seed, level.key, first, count, self.keep), count * level.cost
+                _run_block,
+                (level.sampler, self._report, self.seed, level.key, first, count, self.keep),
+                count * level.cost,
             )
             for _, level, first, count in plan
         ]

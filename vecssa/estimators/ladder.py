@@ -81,11 +81,11 @@ class LadderRun:
     def bias(self, doubt: float = 0.0) -> Floats:
         """Estimated from the last two corrections (equation 3.27), each moved out by `doubt` standard errors."""
         if self.unbiased:
-            return np.zeros(self.question.outputs)
+            return np.zeros(self.driver.units.size)
         corrections = [level.moments for level in self.driver.levels[1:]][-2:]
         fixed = isinstance(self.ladder.levels[-1], TauLeap)
         if not fixed or len(corrections) < 2 or min(moments.count for moments in corrections) < 2:
-            return np.full(self.question.outputs, np.inf)
+            return np.full(self.driver.units.size, np.inf)
         previous, last = (np.abs(m.mean) + doubt * np.sqrt(m.variance / m.count) for m in corrections)
         return np.maximum(previous / self._ratio(), last) / (self._ratio() - 1)
 

@@ -49,7 +49,6 @@ def prepare(
     may_control: bool,
     seed: int,
     runner: Runner,
-    max_seconds: float | None = None,
 ) -> Plan:
     """Complete the ladder given with the controls that it asks for, or else choose the cheapest unbiased plan."""
     pilots = Pilots(seed, runner)
@@ -57,7 +56,7 @@ def prepare(
         return Plan(
             Multilevel([Direct()]), None, "A fixed number of paths was asked for, so they are exact ones."
         )
-    search = Search(question, accuracy, pilots, 1e12 if max_seconds is None else 1e9 * max_seconds)
+    search = Search(question, accuracy, pilots, min(1e12, 1e9 * runner.seconds_allowed))
     if ladder is not None:
         return _complete(ladder, search)
     obstacle = _obstacle(question.ensemble.network)

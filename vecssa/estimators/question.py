@@ -21,11 +21,25 @@ class Question:
     def __init__(self, ensemble: Ensemble, times: Floats, statistics: Sequence[object]) -> None:
         self.ensemble = ensemble
         self.times = np.atleast_1d(times)
-        self.statistics = statistics
         self.probes = [probe_of(statistic, ensemble, self.times) for statistic in statistics]
         self._rows = sorted({row for probe in self.probes for row in probe.rows})
         self.shape = len(self.probes), ensemble.points, self.times.size
         self.outputs = int(np.prod(self.shape))
+
+    @property
+    def text(self) -> str:
+        return "; ".join(dict.fromkeys(probe.text for probe in self.probes))
+
+    @property
+    def fewest_paths(self) -> int:
+        return max(probe.fewest_paths for probe in self.probes)
+
+    def reported(self, samples: Floats) -> Floats:
+        """What the accuracy is to be met for, from samples (output, path). It must be linear in them."""
+        return samples
+
+    def reported_units(self) -> Floats:
+        return self.units()
 
     def observers(self, width: int) -> list[Observer | None]:
         return [States(self._rows, self.times, width), *(probe.observer(width) for probe in self.probes)]

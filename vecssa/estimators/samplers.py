@@ -92,7 +92,7 @@ class Sampler:
             rows * question.times.size + (t.control.values_per_lane if t.control else 0) for t in self.terms
         )
         lanes = min(network.block_width // len(self.terms), max(256, _BLOCK_VALUES // held))
-        return max(1, lanes // question.ensemble.points)
+        return max(question.fewest_paths, lanes // question.ensemble.points)
 
     def __call__(self, rng: np.random.Generator, first: int, count: int) -> Batch:
         halves = self.by_term(rng, first, count)
@@ -113,9 +113,9 @@ class Sampler:
     ) -> list[Batch]:
         """Each term's own samples, unweighted. The `extra` observers watch the last."""
         own = self.terms[-1].question.ensemble.own_paths
-        paths = np.arange(first, first + count)
-        if own and not self.in_order:
-            paths = rng.integers(own, size=count)
+        paths = np.arange(first, first + max(count, self.terms[-1].question.fewest_paths))
+        if own:
+            paths = paths % own if self.in_order else rng.integers(own, size=paths.size)
         sides, watchers = [], []
         for term in self.terms:
             state = term.question.ensemble.start_paths(paths)
@@ -129,10 +129,10 @@ class Sampler:
         batches = []
         for term, (*observers, noise), tally in zip(self.terms, watchers, tallies, strict=True):
             question, steps, lanes = term.question, float(tally.steps.sum()), tally.steps.size
-            values = plain = question.by_output(question.values(observers))
+            values = plain = question.by_output(question.values(observers))[:, :count]
             control_work = 0.0
             if term.control:
-                values = plain - question.by_output(term.control.values(noise))
+                values = plain - question.by_output(term.control.values(noise))[:, :count]
                 control_work = term.control.work(steps, lanes)
             work = tally.work + question.work(steps, lanes) + control_work
             batches.append(Batch(values, plain, work, control_work, int(tally.trimmed.sum()), steps / lanes))

@@ -27,6 +27,7 @@ class Probe(ABC):
 
     formula: Expression | None = None  # given where control variates can follow the statistic
     averaged = False  # whether the statistic is the formula's time average, and not its value
+    fewest_paths = 1  # in a block
 
     def __init__(self, ensemble: Ensemble, times: Floats, text: str) -> None:
         self.ensemble, self.times, self.text = ensemble, times, text

@@ -32,6 +32,7 @@ class Runner:
         self.stopped: str | None = None
         start = time.monotonic()
         limit = math.inf if max_seconds is None else positive_number(max_seconds, "max_seconds")
+        self.seconds_allowed = limit
         self._call = Call(choose_pool(workers, executor), Progress(progress), start, start + limit)
         self._batches: set[Batch] = set()
         self._settings = ExitStack()

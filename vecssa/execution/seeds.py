@@ -21,6 +21,8 @@ class Purpose(IntEnum):
     PLANNING = 2
     CONTROLS = 3
     INFERENCE = 4
+    DIFFERENCES = 5
+    BINS = 6
 
 
 def resolve_seed(seed: Seed) -> int:

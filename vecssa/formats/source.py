@@ -30,19 +30,32 @@ def read_source(source: object) -> tuple[str, Path | None]:
     if not isinstance(source, str | bytes):
         raise ModelError(f"load_model takes a path, or SBML or Antimony text, not {shorten(source)}.")
     subject = "The text" if path is None else f"The file {path.name}"
+    return _as_text(source, subject, "zip or COMBINE archive. Unpack it and load the SBML file inside"), path
+
+
+def read_text(source: str | os.PathLike[str]) -> tuple[str, str]:
+    """The text of a data file, or the text itself if it has several lines, and what to call it in messages."""
+    if isinstance(source, str) and "\n" in source:
+        return _as_text(source, "The data", ""), "The data"
+    path = Path(os.path.expanduser(os.fsdecode(source)))
+    subject = f"The file {path.name}"
+    return _as_text(_read_file(path), subject, "spreadsheet or a zip archive. Save it as CSV"), subject
+
+
+def _as_text(source: str | bytes, subject: str, if_zipped: str) -> str:
     if isinstance(source, bytes) and source.startswith(b"\x1f\x8b"):
         source = _unpack(source, subject)
     if len(source) > LARGEST_FILE:
         raise ModelError(f"{subject} is larger than the limit of {LARGEST_FILE // 10**6} MB.")
     if isinstance(source, bytes) and source.startswith(b"PK\x03\x04"):
-        raise ModelError(f"{subject} is a zip or COMBINE archive. Unpack it and load the SBML file inside.")
+        raise ModelError(f"{subject} is a {if_zipped}.")
     text = _decode(source) if isinstance(source, bytes) else source
     text = re.sub(r"\r+\n|\r", "\n", text.lstrip("\ufeff").rstrip("\0\x1a"))
     if re.search(r"[\x00-\x08\ud800-\udfff]", text):
-        raise ModelError(f"{subject} holds binary data, and is neither SBML nor Antimony.")
+        raise ModelError(f"{subject} holds binary data. Save it as plain text.")
     if not text.strip():
         raise ModelError(f"{subject} is empty.")
-    return text, path
+    return text
 
 
 def _names_a_file(text: str) -> bool:
@@ -58,10 +71,11 @@ def _read_file(path: Path) -> bytes:
             return file.read(LARGEST_FILE + 1)
     except (OSError, ValueError) as error:
         if "://" in str(path) or re.match(r"(https?|ftp):", str(path)):
-            raise ModelError("load_model does not download. Save the file, and pass its path.") from None
+            raise ModelError("vecssa does not download. Save the file, and pass its path.") from None
         hint = ""
         if isinstance(error, FileNotFoundError) and os.access(path.parent, os.R_OK):
-            models = [name for name in os.listdir(path.parent) if name.lower().endswith(_SUFFIXES)]
+            kinds = (*_SUFFIXES, path.suffix.lower() or ".xml")
+            models = [name for name in os.listdir(path.parent) if name.lower().endswith(kinds)]
             hint = f" {suggest(path.name, sorted(models))}" if models else ""
         reason = getattr(error, "strerror", None) or error
         raise ModelError(f"Cannot open {shorten(str(path), 200)}: {reason}.{hint}") from None

@@ -87,7 +87,7 @@ class Priors:
         for name, is_count in zip(priors, self.is_count, strict=True):
             if not is_count and network.ranges[name] != (-np.inf, np.inf):
                 low, high = priors[name].support
-                network.ranges[name] = (max(low, 0.0) if Symbol(name) in self._signed else low), high
+                network.widen(name, (max(low, 0.0) if Symbol(name) in self._signed else low, high))
 
     def _coefficients(self) -> list[Expression]:
         """Each delay, and each propensity's factor of inferred parameters: these must not be negative."""

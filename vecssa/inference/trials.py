@@ -91,17 +91,10 @@ class Trials:
         lanes = np.flatnonzero(valid)
         return rng, counts, *(pick(array, lanes) for array in (scores, values, weights, state))
 
-    def leaps_accepted(self, plan: Plan, key: Sequence[int], tries: int) -> int:
-        """How many leaps meet the tolerance, with no exact path run."""
-        assert plan.screen is not None
-        rng, *_, state = self._propose(plan, key, tries)
-        return int((self._screened(plan.screen, -np.inf, state, rng)[0] <= plan.tolerance).sum())
-
     def run(self, plan: Plan, key: Sequence[int], tries: int) -> Outcome:
         network, screen = self.priors.ensemble.network, plan.screen
         rng, counts, scores, values, weights, state = self._propose(plan, key, tries)
         counts["work"] = tries * len(scores) * _DRAW_COST
-        counts["prior_tries"] = tries / plan.proposal.typical_weight  # what the tries stand for
         if screen and weights.size:
             leaps, lanes, record = self._screened(screen, plan.tolerance, state, rng)
             counts["work"] += weights.size * screen.stops.size * leap_cost(network)

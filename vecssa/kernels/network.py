@@ -135,6 +135,10 @@ class Network:
     def label(self, channel: int) -> str:
         return self.channels[channel if channel < self.size else self.delayed[channel - self.size]].label
 
+    def widen(self, name: str, span: Interval) -> None:
+        """Give a parameter that differs by lane its true range, before anything is proved from that."""
+        self.ranges[name] = span
+
     def rows_of(self, names: list[str]) -> list[int]:
         """The rows of the state that hold what the model calls these."""
         return [self.row_of[name] for name in names]

@@ -68,7 +68,7 @@ class SpatialNetwork(Network):
         self.counted = len(self.species)
         self.row_of = {name: row for row, name in enumerate(self.names)}
         self._start = local.start([0.0] * local.counted)[list(self.lattice.shared)].tolist()
-        self.watches_state, self.alarm, self.unproven = False, None, local.unproven
+        self.watches_state, self.alarm = False, None
         self.orders = local.orders.repeat(voxels)
         self.rate_program = _InEveryVoxel(self.lattice, local.rate_program, None)
         self.drift_program = _InEveryVoxel(self.lattice, local.rate_program, self.stoichiometry.matrix)
@@ -94,6 +94,14 @@ class SpatialNetwork(Network):
     @property
     def rate_cost(self) -> float:
         return self.local.rate_cost * self.grid.size
+
+    @cached_property
+    def unproven(self) -> list[int]:
+        return self.local.unproven
+
+    def widen(self, name: str, span: Interval) -> None:
+        super().widen(name, span)
+        self.local.widen(name, span)
 
     def label(self, channel: int) -> str:
         return self.local.label(channel // self.grid.size)

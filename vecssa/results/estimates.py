@@ -12,7 +12,10 @@ from vecssa.errors import warn
 from vecssa.estimators.accuracy import Accuracy
 from vecssa.estimators.driver import Driver, Level
 from vecssa.estimators.moments import Moments
+from vecssa.estimators.question import Question
+from vecssa.estimators.solving import Solution
 from vecssa.kernels.arrays import Floats
+from vecssa.results.labels import provenance
 
 _BY_LEVEL = {
     "level_mean": ("mean", "mean of the level"),
@@ -91,6 +94,41 @@ def estimate_variables(
     }
 
 
+def solution_dataset(
+    solution: Solution, sizes: Mapping[str, int], coords: Mapping[str, Any], long_name: str, units: str | None
+) -> xr.Dataset:
+    run = solution.run
+    variables = estimate_variables(run.driver, solution.accuracy, sizes, long_name, units)
+    variables["converged"] = (), solution.converged, {"long_name": "whether the accuracy was met"}
+    variables["unbiased"] = (), run.unbiased, {"long_name": "whether the last level is exact"}
+    if solution.accuracy.rmse is not None:
+        variables["bias"] = (
+            tuple(sizes),
+            run.bias().reshape(tuple(sizes.values())),
+            {"long_name": "estimated bias"},
+        )
+    methods = list(map(repr, run.ladder.levels))
+    return xr.Dataset(
+        variables, {**coords, "level": np.arange(len(methods)), "level_method": ("level", methods)}
+    )
+
+
+def solution_attrs(verb: str, solution: Solution, question: Question) -> dict[str, Any]:
+    cure = "Pass the result as resume= to go on." if verb == "estimate" else "Allow more time to go on."
+    return provenance(
+        verb,
+        question.ensemble,
+        solution.seed,
+        statistic=question.text,
+        method=solution.run.ladder.text(),
+        reason=solution.reason,
+        **solution.accuracy.attrs(),
+        **report_doubts(
+            solution.run.driver, solution.accuracy, solution.converged, cure, verb == "distribution"
+        ),
+    )
+
+
 def _decoupled(samples: Floats) -> Floats:
     """The share of samples (output, path) that lie ten times the width of their middle half from its centre."""
     if samples.shape[1] < 2:
@@ -99,15 +137,18 @@ def _decoupled(samples: Floats) -> Floats:
     return (np.abs(samples - middle) > 10 * (high - low)).mean(axis=1)
 
 
-def report_doubts(driver: Driver, accuracy: Accuracy, converged: bool) -> dict[str, str]:
-    """Warn where the interval may mislead, and give attributes that describe anything unusual."""
+def report_doubts(
+    driver: Driver, accuracy: Accuracy, converged: bool, cure: str, bounded: bool = False
+) -> dict[str, str]:
+    """Warn where the interval may mislead, and give attributes that describe anything unusual.
+
+    Rare values are to be expected of `bounded` outputs, such as the bins of a distribution's tail.
+    """
     notes = []
     if stopped := driver.runner.stopped if not converged else None:
-        progress = (
-            "Pass the result as resume= to go on." if driver.paths.min() >= 2 else "There is no estimate yet."
-        )
+        progress = cure if driver.paths.min() >= 2 else "There is no estimate yet."
         warn(f"Stopped by {stopped} before the accuracy was met. {progress}")
-    if driver.paths.min() >= 2:
+    if driver.paths.min() >= 2 and not bounded:
         kurtoses = [float(np.nan_to_num(level.moments.kurtosis).max()) for level in driver.levels]
         for index, (level, kurtosis) in enumerate(zip(driver.levels, kurtoses, strict=True)):
             if kurtosis > HEAVY_TAILED:
@@ -128,7 +169,12 @@ def report_doubts(driver: Driver, accuracy: Accuracy, converged: bool) -> dict[s
     return ({"diagnostics": " ".join(notes)} if notes else {}) | ({"stopped_by": stopped} if stopped else {})
 
 
-def restore(level: Level, stored: xr.Dataset, dims: Sequence[str]) -> None:
+def restore(result: xr.Dataset, dims: Sequence[str], driver: Driver) -> None:
+    for index, level in enumerate(driver.levels):
+        _restore_level(level, result.isel(level=index), dims)
+
+
+def _restore_level(level: Level, stored: xr.Dataset, dims: Sequence[str]) -> None:
     """Fill a fresh level from its part of an earlier result."""
     count = int(stored["level_paths"])
     if count < 2:

@@ -3,26 +3,23 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import replace
+from functools import partial
 from typing import Any
 
-import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
 from vecssa.errors import ModelError, whole_number
 from vecssa.estimators.accuracy import Accuracy
-from vecssa.estimators.driver import Driver
-from vecssa.estimators.ladder import LadderRun
 from vecssa.estimators.multilevel import Multilevel
-from vecssa.estimators.planner import prepare
+from vecssa.estimators.path_statistics import Variance
+from vecssa.estimators.solving import Solution
 from vecssa.execution.runner import Runner
 from vecssa.execution.seeds import Seed, resolve_seed
 from vecssa.methods.base import Method
 from vecssa.model.model import Model
 from vecssa.model.space import SpatialModel
-from vecssa.results.estimates import OWN_NAMES, estimate_variables, report_doubts, restore, samples_to_keep
-from vecssa.results.labels import provenance
+from vecssa.results.estimates import OWN_NAMES, restore, samples_to_keep, solution_attrs, solution_dataset
 from vecssa.verbs.arguments import read_times
 from vecssa.verbs.overrides import Overrides, build_ensemble
 from vecssa.verbs.questions import output_layout, read_ladder, read_question, statistic_text
@@ -107,50 +104,16 @@ def estimate(
             raise ModelError(f"resume was made with {earlier.text()}. Leave method out to go on with that.")
         ladder = earlier
         seed = resume.attrs["seed"] if seed is None else seed
-    if ladder is not None and control_variates is not None:
-        ladder = replace(ladder, control_variates=control_variates)
     sizes, coords = output_layout(statistic, ensemble, grid)
     kept = samples_to_keep(whole_number(keep, "keep"), question.outputs)
-    number = resolve_seed(seed)
-    run, converged = None, False
+
+    solution = Solution(question, accuracy, resolve_seed(seed), runner, kept)
     with runner:
-        plan = prepare(question, accuracy, ladder, control_variates is not False, number, runner, max_seconds)
-        for attempt in plan.attempts():
-            plan, driver = attempt, Driver(question.units(), number, runner, kept)
-            run = LadderRun(question, plan.ladder, driver, plan.controls)
-            if plan.pilot is not None:
-                driver.levels[0] = replace(plan.pilot, kept=[np.hstack(plan.pilot.kept)[:, :kept]])
-            for index, level in enumerate(driver.levels if resume is not None else ()):
-                restore(level, resume.isel(level=index), list(sizes))  # type: ignore[union-attr]
-            with plan.falling_back():
-                converged = run.reach(accuracy)
-                break
-    if run is None:
-        raise KeyboardInterrupt
+        solution.solve(
+            ladder, control_variates, None if resume is None else partial(restore, resume, list(sizes))
+        )
 
     text = statistic_text(statistic, question)
-    variables = estimate_variables(driver, accuracy, sizes, f"mean of {text}", ensemble.model.units.get(text))
-    variables["converged"] = (), converged, {"long_name": "whether the accuracy was met"}
-    variables["unbiased"] = (), run.unbiased, {"long_name": "whether the last level is exact"}
-    if accuracy.rmse is not None:
-        variables["bias"] = (
-            tuple(sizes),
-            run.bias().reshape(tuple(sizes.values())),
-            {"long_name": "estimated bias"},
-        )
-    coords |= {
-        "level": np.arange(len(driver.levels)),
-        "level_method": ("level", list(map(repr, run.ladder.levels))),
-    }
-    attrs = provenance(
-        "estimate",
-        ensemble,
-        driver.seed,
-        statistic="; ".join(dict.fromkeys(probe.text for probe in question.probes)),
-        method=run.ladder.text(),
-        reason=plan.reason,
-        **accuracy.attrs(),
-        **report_doubts(driver, accuracy, converged),
-        question=fingerprint(question),
-    )
-    return xr.Dataset(variables, coords, attrs)
+    long_name = text if isinstance(statistic, Variance) else f"mean of {text}"
+    result = solution_dataset(solution, sizes, coords, long_name, ensemble.model.units.get(text))
+    return result.assign_attrs(solution_attrs("estimate", solution, question), question=fingerprint(question))

@@ -22,6 +22,12 @@ from vecssa.verbs.arguments import read_numbers
 Overrides = Mapping[str, Any] | None
 
 
+def check_model(model: object) -> None:
+    if not isinstance(model, Model | SpatialModel):
+        hint = " Call it first." if callable(model) else " To read a file, use vs.load_model."
+        raise ModelError(f"model must be a vs.Model, not {shorten(model)}.{hint}")
+
+
 def build_ensemble(
     model: Model | SpatialModel,
     end: float,
@@ -30,9 +36,7 @@ def build_ensemble(
     taken: Collection[str] = (),
 ) -> Ensemble:
     """`taken` are the names of the result's own variables and dimensions, which a sweep must not reuse."""
-    if not isinstance(model, Model | SpatialModel):
-        hint = " Call it first." if callable(model) else " To read a file, use vs.load_model."
-        raise ModelError(f"model must be a vs.Model, not {shorten(model)}.{hint}")
+    check_model(model)
     if isinstance(model, SpatialModel):
         return _build_on_grid(model, float(end), parameters, initial, [*taken, *model.grid.dims])
     values = _read(parameters, "parameters", model.parameters, model.species, ())

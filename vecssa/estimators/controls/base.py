@@ -57,8 +57,9 @@ class Martingale(ABC):
 
     def work(self, steps: float, lanes: int) -> float:
         network = self.network
-        rows = min(network.counted, 40)
-        per_step = 1 + network.rate_cost + 2 * rows if self._exact else 3 + network.size + network.counted
+        per_step = (
+            1 + network.rate_cost + 2 * network.counted if self._exact else 3 + network.size + network.counted
+        )
         reading = (40 if self._exact else 8) + 6 * network.counted
         return steps * per_step + lanes * self.knots.size * (reading + self.knot_cost())
 

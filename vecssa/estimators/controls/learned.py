@@ -49,8 +49,8 @@ class LearnedWeights(Weights):
         signals = _Signals(question, knots)
         fits = []
         for point in range(ensemble.points):
-            paths = rng.integers(ensemble.own_paths or 1, size=self.paths)
-            noise, observers = Noise(network, knots, self.paths), question.observers(self.paths)
+            paths = rng.integers(ensemble.own_paths or 1, size=self.paths + -self.paths % ensemble.points)
+            noise, observers = Noise(network, knots, paths.size), question.observers(paths.size)
             state = ensemble.start(paths * ensemble.points + point)
             self.pilot.run(network, state, [noise, *filter(None, observers)], rng)
             with np.errstate(all="ignore"):

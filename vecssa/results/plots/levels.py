@@ -23,10 +23,13 @@ def draw_levels(result: xr.Dataset, verb: str, ax: Any) -> Any:
         canvas.name_axes(
             panel, "level", axis, f"largest of {values.shape[1]:,} outputs" * (values.shape[1] > 1)
         )
-    cost, paths = result["level_cost"].values, result["level_paths"].values
+    paths, work = (
+        total.transpose("level", ...).values.reshape(levels.size, -1).sum(axis=1)
+        for total in (result["level_paths"], result["level_paths"] * result["level_cost"])
+    )
     curves = [
-        _by_level(axes[3], levels, cost, "one path"),
-        _by_level(axes[3], levels, cost * paths, "all paths"),
+        _by_level(axes[3], levels, work / np.maximum(paths, 1), "one path"),
+        _by_level(axes[3], levels, work, "all paths"),
     ]
     canvas.name_axes(axes[3], "level", "cost, in counted work")
     canvas.legend(axes[3], curves)
