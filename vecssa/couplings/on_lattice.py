@@ -15,7 +15,7 @@ from vecssa.kernels.network import Network
 from vecssa.kernels.pulse import pulse
 from vecssa.kernels.span import Rest
 from vecssa.kernels.steppers.voxels import voxel_tick_cost
-from vecssa.kernels.stretch import Block, Stretch
+from vecssa.kernels.stretch import Block
 from vecssa.kernels.tally import Tally
 from vecssa.kernels.voxel_parts import VoxelPaths
 from vecssa.methods.base import Method
@@ -68,6 +68,7 @@ def run_on_lattice(coarse: Side, fine: Side, stepper: PairStepper) -> tuple[Tall
     with np.errstate(all="ignore"):
         for side, block in zip(sides, blocks, strict=True):
             side.network.settle(block.state, block.now)
+            block.tracks_exposure = any(observer.reads_exposure for observer in side.observers)
         while blocks[0].width:
             now, limit = blocks[0].now, np.full(blocks[0].width, end)
             for side, block, paths in zip(sides, blocks, stepper.sides, strict=True):
@@ -76,11 +77,13 @@ def run_on_lattice(coarse: Side, fine: Side, stepper: PairStepper) -> tuple[Tall
             stepper.resume(now)
             while 8 * np.count_nonzero(now >= limit) < now.size:
                 ticks = min(32, watchable([*coarse.observers, *fine.observers], now.size))
+                for paths, block in zip(stepper.sides, blocks, strict=True):
+                    paths.begin_stretch(block)
                 times, channels = _ticks(stepper, now, limit, ticks)
                 ticks_taken += int(np.count_nonzero(now < limit)) * ticks
                 now = times[-1]
                 for which, (side, block) in enumerate(zip(sides, blocks, strict=True)):
-                    stretch = Stretch(side.network, block, times, channels[which])
+                    stretch = stepper.sides[which].stretch(block, times, channels[which])
                     for observer in side.observers:
                         observer.observe(stretch)
                     block.now = now

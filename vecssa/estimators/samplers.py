@@ -5,7 +5,7 @@ A plain path, a multi-level correction and a finite difference are all one `Samp
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -109,9 +109,9 @@ class Sampler:
         )
 
     def by_term(
-        self, rng: np.random.Generator, first: int, count: int, extra: Sequence[Observer] = ()
+        self, rng: np.random.Generator, first: int, count: int, extra: Callable[[], Observer] | None = None
     ) -> list[Batch]:
-        """Each term's own samples, unweighted. The `extra` observers watch the last."""
+        """Each term's own samples, unweighted. `extra` makes a further observer for each."""
         own = self.terms[-1].question.ensemble.own_paths
         paths = np.arange(first, first + max(count, self.terms[-1].question.fewest_paths))
         if own:
@@ -122,7 +122,7 @@ class Sampler:
             observers = term.question.observers(state.shape[1])
             observers.append(term.control.observer(state.shape[1]) if term.control else None)
             watchers.append(observers)
-            watching = [*filter(None, observers), *(extra if term is self.terms[-1] else ())]
+            watching = [*filter(None, observers), *([extra()] if extra else ())]
             sides.append(Side(term.method, term.question.ensemble.network, state, watching))
         tallies = self.coupling.run(sides[0], sides[1], rng) if self.coupling else [sides[0].run_alone(rng)]
 

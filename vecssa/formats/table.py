@@ -39,15 +39,18 @@ def read_table(
     mark = _decimal_mark(rows, delimiter, subject)
     columns = []
     for place, heading in enumerate(header):
-        cells = [(number, row[place] if place < len(row) else "") for number, row in rows]
+        entries = [(number, row[place] if place < len(row) else "") for number, row in rows]
         if heading:
             columns.append(
                 (
                     heading,
-                    [_number(cell, mark, f"{subject}, on line {n} under {heading!r},") for n, cell in cells],
+                    [
+                        _number(cell, mark, f"{subject}, on line {n} under {heading!r},")
+                        for n, cell in entries
+                    ],
                 )
             )
-        elif place and any(cell for _, cell in cells):  # a first column without a heading numbers the rows
+        elif place and any(cell for _, cell in entries):  # a first column without a heading numbers the rows
             raise ModelError(
                 f"{subject} has values in column {place + 1}, but no heading there. Name it or remove it."
             )

@@ -111,6 +111,7 @@ class Inference:
             if self._learning:
                 proposal = learn(pool.scores, pool.weights, pool.distances, level.tolerance)
             needed = 1.15 * (wanted - have + 5) / gain if gain else np.inf
+            needed = max(min(needed, 20_000), needed / 2)  # a better proposal may yet need fewer
             tries = int(np.clip(needed, 500, max(2000, min(4 * tries, 2e10 / self._work_per_try, 1e6))))
             tries = int(min(tries, self._max_paths - self.paths))
             # A level that is far below the last keeps its near misses too, for the next round to learn from.
@@ -118,7 +119,7 @@ class Inference:
             if self._learning and have < fewest_to_fit(self._size) < len(pool):
                 kept = max(kept, float(np.sort(pool.distances)[fewest_to_fit(self._size)]))
             plan = Plan(proposal, kept, self._ceiling, self.closest, screen)
-            piloting = may_screen and have >= 10 and 30_000 < needed < np.inf
+            piloting = may_screen and have >= 10 and 20_000 < needed < np.inf
             if piloting and (pilot := self._pilot_screen(level)):
                 plan, tries = replace(plan, screen=pilot), int(np.clip(30 / gain, 2000, needed / 8))
             outcome = self._round(plan, tries)

@@ -42,6 +42,8 @@ def count_true(mask: Mask) -> Integers:
     """The number of true values down the first axis, in the narrowest type that holds it."""
     if len(mask) < 256:
         return np.add.reduce(mask.view(np.uint8), axis=0, dtype=np.uint8)
+    if mask.shape[1:] == (1,):
+        return np.array([np.count_nonzero(mask)])
     return np.count_nonzero(mask, axis=0)
 
 

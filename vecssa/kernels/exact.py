@@ -18,6 +18,7 @@ from vecssa.kernels.stretch import Block, Stretch
 from vecssa.kernels.tally import Tally
 
 _WATCHED_VALUES = 1 << 23
+_NO_LANES = np.empty(0, np.intp)
 
 
 class Stepper(ABC):
@@ -61,11 +62,13 @@ def run_exact(
     """Run paths from `state` (row, lane) to the network's end time, in stretches of at most `longest()`."""
     width = state.shape[1]
     block = Block(np.array(state, order="C"), np.zeros(width), np.arange(width))
+    block.tracks_exposure = any(observer.reads_exposure for observer in observers)
     steps = np.zeros(width, np.int64)
     explosion = ExplosionWatch(network)
     watches_growth = not any(observer.limits_growth for observer in observers)
     largest_change = max(network.stoichiometry.largest, 1.0)
-    ticks, idle_ticks, headroom = 4, 0, 0.0  # headroom: the ticks that cannot take a count to the limit
+    ticks, idle_ticks = max(4, 256 // max(width, 1)), 0
+    headroom = 0.0  # the ticks that cannot take a count to the limit
     with np.errstate(all="ignore"):
         network.settle(block.state, block.now)
         while block.width:
@@ -99,9 +102,15 @@ def run_exact(
                     done |= observer.abandoned[block.columns]
             finished = int(np.count_nonzero(done))
             # Stretches grow until cuts waste much of them.
-            wasted = (ticks - stretch.firings[stopped[~done[stopped]]]).sum() / (ticks * block.width)
+            wasted = (ticks - stretch.firings[going]).sum() / (ticks * block.width) if going.size else 0.0
             idle_ticks += finished * ticks
-            ticks = max(2, ticks // 2) if wasted > 0.5 else ticks * 2 if wasted < 0.2 else ticks
+            ticks = (
+                max(2, ticks // 2)
+                if wasted > 0.5
+                else ticks * (2 if going.size else 4)
+                if wasted < 0.2
+                else ticks
+            )
             # Finished lanes idle along until that has cost more than dropping them does.
             if finished == block.width or idle_ticks * 8 > block.state.size + 4 * block.width * bool(
                 finished
@@ -123,6 +132,8 @@ def _cut_back(network: Network, stretch: Stretch, limit: Floats | float) -> Inte
     """Cut each lane at its first switch, trigger or fault, or at the end. Gives the lanes that stopped."""
     # An infinite propensity shows as a clock that stands still, and an undefined one as a NaN time.
     stopped = ~((stretch.stop < limit) & (stretch.stop > stretch.start))
+    if network.alarm is None and not stopped.any():
+        return _NO_LANES
     over = np.flatnonzero(~(stretch.stop <= limit))
     if over.size:
         limits = limit if isinstance(limit, float) else limit[over]

@@ -11,11 +11,13 @@ from vecssa.kernels.arrays import Floats, Integers, Mask, pick
 from vecssa.kernels.network import Network
 from vecssa.kernels.program import Program
 from vecssa.kernels.span import Span
+from vecssa.kernels.stretch import Stretch
 
 
 class Observer(ABC):
     abandoned: Mask | None = None  # an observer may mark, by column, paths that need go no further
     limits_growth = False  # whether it abandons paths that run away, so that they are no error
+    reads_exposure = False  # whether it needs the integrated propensities of every stretch
     values_per_tick = 0  # the numbers that it works out for each tick of each lane, which bound a stretch
 
     @abstractmethod
@@ -114,19 +116,35 @@ class Integrals(_Running):
 class Noise(_Running):
     """The martingale part of the counts at `knots`, and in `states` what is known of the state there.
 
-    Its increment after a knot, times any function of that knot's state, has mean exactly zero.
+    Its increment after a knot, times any function of that knot's state, has mean exactly zero. That holds for
+    any time that the past decides. So an exact path reads each of the `loose` knots where the stretch that holds
+    it ends, which costs almost nothing.
     """
 
-    def __init__(self, network: Network, knots: Floats, width: int, with_states: bool = True) -> None:
+    reads_exposure = True
+
+    def __init__(
+        self, network: Network, knots: Floats, width: int, with_states: bool = True, loose: Mask | None = None
+    ) -> None:
         # A leap that ends on a knot, to within rounding, counts as over by then.
         super().__init__(network.counted, np.minimum(knots * (1 + 1e-12), network.end), width)
         self.states = np.empty((len(network.names) if with_states else 0, knots.size, width))
+        self._loose = np.zeros(knots.size, bool) if loose is None else loose
         self.values_per_tick = 3 * network.counted
 
     def observe(self, span: Span) -> None:
         lanes, slots, times = self._schedule.due(span)
+        if not isinstance(span, Stretch) or not lanes.size:
+            whole, partial, state = span.noise(lanes, times)
+        else:
+            sharp = np.flatnonzero(~self._loose.take(slots))
+            # Readings must stay in order, so a knot before a sharp one in the same stretch is sharp too.
+            sharp = np.flatnonzero(np.isin(lanes, lanes[sharp])) if 0 < sharp.size < lanes.size else sharp
+            whole, at_sharp, state_at_sharp = span.noise(lanes[sharp], times[sharp])
+            partial, state = pick(whole, lanes), pick(span.state, lanes)
+            if sharp.size:
+                partial[:, sharp], state[:, sharp] = at_sharp, state_at_sharp
         columns = span.columns.take(lanes)
-        whole, partial, state = span.noise(lanes, times)
         self._add(span, slots, columns, whole, partial)
         if lanes.size and len(self.states):
             store(self.states, slots, columns, state)

@@ -2,14 +2,21 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from vecssa.kernels.arrays import Floats
+from vecssa.kernels.arrays import Floats, aligned
 
 _HALF_WORD = np.array(2.0**-32)
+_HALF, _UNDER_HALF_WORD = np.array(0.5, np.float32), np.array(2.0**-32 * (1 - 2.0**-24), np.float32)
+_TRAILING_BITS, _ONE_AND_A_HALF_BIT = (
+    np.array(0xFFFFF << 32, np.uint64),
+    np.array(0x3FF << 52 | 1 << 31, np.uint64),
+)
+_CACHED = 1 << 13  # numbers drawn at once: enough to spread the calls, few enough to stay in the cache
 _SMALL = 2048  # for fewer numbers than this, extra calls cost more than they save
 
 
@@ -20,10 +27,33 @@ def fill_uniform(rng: np.random.Generator, out: Floats) -> Floats:
     sequence is independent and uniform to 52 bits, and lanes share nothing larger than 2^-32.
     """
     words = rng.bit_generator.random_raw((out.size + 1) // 2 + len(out))
-    trailing = (words[: len(out)] >> np.uint64(44)) * 2.0**-52 + (0.5 + 2.0**-53)
-    np.copyto(out, words[len(out) :].view(np.int32)[: out.size].reshape(out.shape))
-    np.multiply(out, _HALF_WORD, out)
-    return np.add(out, trailing[:, None], out)
+    trailing = ((words[: len(out)] & _TRAILING_BITS) | _ONE_AND_A_HALF_BIT).view(np.float64)
+    trailing -= 1.0
+    np.copyto(out, words[len(out) :].view(np.uint32)[: out.size].reshape(out.shape))
+    np.add(out, trailing[:, None], out)
+    return np.multiply(out, _HALF_WORD, out)
+
+
+def fill_log_uniform(rng: np.random.Generator, out: NDArray[np.float32]) -> NDArray[np.float32]:
+    """Fill `out` with unit exponentials, negated. Each is good to about one part in 10^7 of their mean.
+
+    Only the single-precision logarithm is vectorised on every processor. Its errors are far below what any
+    feasible number of paths could show, and times are still added up in double precision.
+    """
+    words = rng.bit_generator.random_raw((out.size + 1) // 2)
+    np.copyto(out, words.view(np.uint32)[: out.size].reshape(out.shape), "unsafe")
+    np.add(out, _HALF, out)
+    np.multiply(out, _UNDER_HALF_WORD, out)
+    return np.log(out, out)
+
+
+def tick_randomness(rng: np.random.Generator, ticks: int, width: int) -> Iterator[tuple[Any, Floats]]:
+    """For each tick, every lane's negated exponential and its uniform. A row may be overwritten once it is used."""
+    batch = max(1, min(ticks, _CACHED // width))
+    logs, uniforms = np.empty((batch, width), np.float32), aligned((batch, width))
+    for first in range(0, ticks, batch):
+        left = ticks - first
+        yield from zip(fill_log_uniform(rng, logs[:left]), fill_uniform(rng, uniforms[:left]), strict=True)
 
 
 def uniform(rng: np.random.Generator, count: int) -> Floats:
@@ -31,22 +61,18 @@ def uniform(rng: np.random.Generator, count: int) -> Floats:
 
 
 def normal(rng: np.random.Generator, count: int) -> Floats:
-    """Standard normals by Box-Muller, with sine and cosine from one tangent, which NumPy vectorises."""
+    """Standard normals by Box-Muller. The angle is in single precision, where sine and cosine are vectorised."""
     if count < _SMALL:
         return rng.standard_normal(count)
-    pair = fill_uniform(rng, np.empty((2, (count + 1) // 2)))
-    radius, tangent = pair
-    np.log(radius, radius)
-    radius *= -8.0
-    np.sqrt(radius, radius)  # twice the radius
-    tangent *= np.pi
-    np.tan(tangent, tangent)
-    share = np.square(tangent)
-    share += 1.0
-    np.divide(radius, share, share)
-    tangent *= share  # r sin 2a = 2r t / (1 + t^2)
-    radius *= -0.5
-    radius += share  # r cos 2a = 2r / (1 + t^2) - r
+    half = (count + 1) // 2
+    radius = np.log(uniform(rng, half))
+    radius *= -2.0
+    np.sqrt(radius, radius)
+    angle = rng.bit_generator.random_raw((half + 1) // 2).view(np.int32)[:half].astype(np.float32)
+    angle *= np.float32(np.pi * 2.0**-31)
+    pair = np.empty((2, half))
+    pair[0], pair[1] = np.sin(angle), np.cos(angle)
+    pair *= radius
     return pair.reshape(-1)[:count]
 
 

@@ -24,13 +24,15 @@ _REPLAYED_ROWS = 12  # with more rows than this, undoing single firings beats re
 class Block:
     """Paths in progress: `state` (row, lane), each lane's time, and which path each lane is.
 
-    `limit` is when each lane must next stop.
+    `limit` is when each lane must next stop. With `tracks_exposure`, a stepper that can integrate the
+    propensities cheaply as it goes should do so.
     """
 
     state: Floats
     now: Floats
     columns: Integers
     limit: Floats | float = np.inf
+    tracks_exposure: bool = False
 
     @property
     def width(self) -> int:
@@ -44,6 +46,7 @@ class Stretch(Span):
     """Tick k of a lane fires `channels[k]` at `times[k + 1]`, and `block.state` is the state after all of them.
 
     A tick may fire nothing. `firings` counts those that do, and a stepper that never idles can say so.
+    `exposure`, if the stepper gives it, is each channel's integrated propensity before any cut.
     """
 
     def __init__(
@@ -56,6 +59,8 @@ class Stretch(Span):
         self.channels = channels
         self.start, self.stop = times[0], times[-1]
         self.firings = np.full(block.width, len(channels)) if never_idle else self._count(channels)
+        self.exposure: Floats | None = None
+        self._was_cut: list[Integers] = []
         self._traces: dict[int, Floats] = {}
 
     def _count(self, channels: Integers) -> Integers:
@@ -76,10 +81,17 @@ class Stretch(Span):
         stop = self.times[ticks, lanes] if stop is None else stop
         self.times[1:, lanes] = np.where(dropped, stop, pick(self.times[1:], lanes))
         self._traces.clear()
+        self._was_cut.append(lanes)
 
     def change(self, channels: Integers) -> Floats:
         """The total change that `channels` (tick, lane) make, over (row, lane)."""
         table, width = self.network.stoichiometry, channels.shape[1]
+        if width * 8 < len(channels) and table.nothing <= 256:
+            cells = (channels.astype(np.intp) * width + np.arange(width) if width > 1 else channels).reshape(
+                -1
+            )
+            counts = np.bincount(cells, minlength=(table.nothing + 1) * width).reshape(-1, width)
+            return table.matrix @ counts[:-1].astype(np.float64)
         if table.nothing <= 16:
             firings = np.empty((table.nothing, width))
             for channel in range(table.nothing):
@@ -171,6 +183,20 @@ class Stretch(Span):
         return whole, values[:, ticks, lanes] - overrun
 
     def noise(self, lanes: Integers, times: Floats) -> tuple[Floats, Floats, Floats]:
+        if self.exposure is None or lanes.size * 2 > self.columns.size:
+            return self._replayed_noise(lanes, times)
+        whole = self.change(self.channels) - self.network.stoichiometry.matrix @ self.exposure
+        moved = self.stop > self.start
+        np.copyto(whole, 0.0, where=~moved)
+        again = np.unique(np.concatenate([lanes, *(cut[moved[cut]] for cut in self._was_cut)]))
+        if not again.size:
+            return whole, whole[:, :0], self.state[:, :0]
+        block = Block(pick(self.state, again), self.start[again], self.columns[again])
+        part = Stretch(self.network, block, pick(self.times, again), pick(self.channels, again))
+        whole[:, again], partial, state = part._replayed_noise(again.searchsorted(lanes), times)
+        return whole, partial, state
+
+    def _replayed_noise(self, lanes: Integers, times: Floats) -> tuple[Floats, Floats, Floats]:
         counted = self.network.counted
         first = np.stack([row[0] for row in self.trace(range(counted)).values()])
         whole, partial = self.integrate(self.network.drift_program, lanes, times)

@@ -33,7 +33,7 @@ class PartView(Observer):
 
     def __init__(self, observer: Observer, part: slice) -> None:
         self._observer, self._part = observer, part
-        self.values_per_tick = observer.values_per_tick
+        self.values_per_tick, self.reads_exposure = observer.values_per_tick, observer.reads_exposure
 
     @property
     def abandoned(self) -> Mask | None:  # type: ignore[override]

@@ -11,6 +11,7 @@ from vecssa.kernels.lattice import VoxelReader, lattice_of
 from vecssa.kernels.network import Network
 from vecssa.kernels.program import Program
 from vecssa.kernels.steppers.next_reaction import Gaps
+from vecssa.kernels.stretch import Block, Stretch
 from vecssa.kernels.trees import MinTree
 from vecssa.model.expression import Expression
 
@@ -29,6 +30,20 @@ class VoxelPaths:
         self.state, self.lanes = state, np.arange(now.size)
         self.check(now)
         self._fault = self.reader(self.lattice.fault) if self.lattice.fault else None
+        self._rates = [self.reader(self.lattice.local.rate_program) for _ in range(2)]
+        self._kind_starts = np.arange(self.lattice.kinds)[:, None, None] * (self.lattice.voxels * now.size)
+
+    def begin_stretch(self, block: Block) -> None:
+        """A propensity's integral is its last value times the duration, less each change times its own delay."""
+        self._start = block.now
+        self._changes = np.zeros(self.nothing * block.width) if block.tracks_exposure else None
+
+    def stretch(self, block: Block, times: Floats, channels: Integers) -> Stretch:
+        stretch = Stretch(self.network, block, times, channels)
+        if self._changes is not None:
+            exposure = self.network.rates(self.state, times[-1]) * (times[-1] - self._start)
+            stretch.exposure = exposure - self._changes.reshape(exposure.shape)
+        return stretch
 
     def reader(self, program: Program, count: int | None = None) -> VoxelReader:
         """By default it reads as many voxels as a channel can touch."""
@@ -42,7 +57,12 @@ class VoxelPaths:
         return self.lattice.touched.take(channels, axis=1)
 
     def fire(self, channels: Integers, voxels: Integers, now: Floats) -> None:
+        before = None if self._changes is None else self._rates[0](voxels)
         self.network.stoichiometry.add(self.state, self.lanes, channels)
+        if self._changes is not None and before is not None:
+            places = (self._kind_starts + (voxels * now.size + self.lanes)).reshape(-1)
+            change = (self._rates[1](voxels) - before) * (now - self._start)
+            self._changes[places] = self._changes.take(places) + change.reshape(-1)
         if self._fault and self._fault(voxels).any():
             self.check(now)
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Collection, Mapping
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -52,17 +53,27 @@ def build_ensemble(
     arrays = {name: array for name, array in (values | counts).items() if array.ndim}
     sweep, coords = _lay_out(arrays, taken)
     first = {name: float(array.values.flat[0]) for name, array in (values | counts).items()}
-    network = Network(
-        list(model.species),
-        model.channels,
-        model.rules,
-        {name: first.get(name, value) for name, value in model.parameters.items()},
-        {name: (a.values.min(), a.values.max()) for name, a in values.items() if a.ndim},
-        float(end),
+    network = (
+        Network(
+            list(model.species),
+            model.channels,
+            model.rules,
+            {name: first.get(name, value) for name, value in model.parameters.items()},
+            {name: (a.values.min(), a.values.max()) for name, a in values.items() if a.ndim},
+            float(end),
+        )
+        if values
+        else _as_written(model, id(model), float(end))
     )
     varied = {network.row_of[name]: _by_column(array, sweep) for name, array in arrays.items()}
     base = network.start([first.get(name, count) for name, count in model.species.items()])
     return Ensemble(model, network, base, varied, sweep, coords)
+
+
+@lru_cache(maxsize=4)
+def _as_written(model: Model, identity: int, end: float) -> Network:
+    """Compiling takes longer than a short run. `identity` keeps apart equal models whose labels differ."""
+    return Network(list(model.species), model.channels, model.rules, model.parameters, {}, end)
 
 
 def _build_on_grid(

@@ -72,7 +72,7 @@ class Adjoints(Fitted):
         even = np.linspace(0, network.end, 2 * knot_count(network, np.inf) + 1)
         wanted = np.unique([*even, *near_end, *self._output_knots()])
         self.paths = [mean_field.solve(network, column, wanted) for column in self._columns]
-        self.events = float(np.mean([path.events() for path in self.paths]))
+        self.events = float(np.mean([path.events_by(path.mesh)[-1] for path in self.paths]))
         self._adjoints: dict[Method | None, list[_Adjoint]] = {}
 
     def _output_knots(self) -> Floats:
@@ -165,7 +165,8 @@ class Adjoints(Fitted):
 
     def control(self, method: Method, knots: Floats) -> Martingale:
         weights = np.array([adjoint.averages(knots) for adjoint in self._solved(method)])
-        return _LinearControl(self.question, knots, weights, method.exact)
+        events = np.min([path.events_by(knots) for path in self.paths], axis=0)
+        return _LinearControl(self.question, knots, weights, method.exact, events)
 
     def controls(self, methods: Sequence[Method]) -> list[Martingale]:
         return [
@@ -174,8 +175,10 @@ class Adjoints(Fitted):
 
 
 class _LinearControl(Martingale):
-    def __init__(self, question: Question, knots: Floats, weights: Floats, exact: bool) -> None:
-        super().__init__(question.ensemble.network, knots, exact)
+    def __init__(
+        self, question: Question, knots: Floats, weights: Floats, exact: bool, events: Floats
+    ) -> None:
+        super().__init__(question, knots, exact, events)
         self._shape = question.shape
         # Summed by parts, the weights multiply the noise at the knots, and no differences need be taken.
         by_parts = -np.diff(weights, axis=1, prepend=0.0, append=0.0)

@@ -16,6 +16,7 @@ from vecssa.kernels.observers import Noise
 from vecssa.methods.base import Choice, Method
 
 MOST_KNOTS = 256
+_LOOSE = 48  # events between knots, from which a stretch's end is near enough to a knot
 
 
 class NoControl(Exception):
@@ -37,15 +38,19 @@ class Martingale(ABC):
 
     reads_states = False
 
-    def __init__(self, network: Network, knots: Floats, exact: bool) -> None:
-        self.network, self.knots, self._exact = network, knots, exact
+    def __init__(self, question: Question, knots: Floats, exact: bool, events: Floats) -> None:
+        """`events` is how many a typical path has had by each knot."""
+        self.network, self.knots, self._exact = question.ensemble.network, knots, exact
+        between = np.diff(events)
+        self._loose = np.pad(np.minimum(between[1:], between[:-1]) >= _LOOSE, 1) & exact
+        self._loose[np.abs(knots[:, None] - question.times).argmin(axis=0)] = False
 
     @property
     def values_per_lane(self) -> int:
         return self.knots.size * (self.network.counted + self.reads_states * len(self.network.names))
 
     def observer(self, width: int) -> Noise:
-        return Noise(self.network, self.knots, width, self.reads_states)
+        return Noise(self.network, self.knots, width, self.reads_states, self._loose)
 
     @abstractmethod
     def values(self, observer: Noise) -> Floats:
@@ -57,11 +62,14 @@ class Martingale(ABC):
 
     def work(self, steps: float, lanes: int) -> float:
         network = self.network
-        per_step = (
-            1 + network.rate_cost + 2 * network.counted if self._exact else 3 + network.size + network.counted
-        )
-        reading = (40 if self._exact else 8) + 6 * network.counted
-        return steps * per_step + lanes * self.knots.size * (reading + self.knot_cost())
+        reading, per_step = 8 + 6 * network.counted, 3.0 + network.size + network.counted
+        if not self._exact:
+            stepping = steps * per_step
+        else:  # a sharp knot has its stretch replayed
+            replayed = min(steps, 32.0 * lanes * np.count_nonzero(~self._loose))
+            stepping = steps * (1 + 0.5 * min(network.size, 20) + 0.1 * network.size)
+            stepping += replayed * (3 + network.rate_cost + 3 * network.counted)
+        return stepping + lanes * self.knots.size * (reading + self.knot_cost())
 
 
 @dataclass(frozen=True)

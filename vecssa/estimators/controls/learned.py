@@ -47,7 +47,7 @@ class LearnedWeights(Weights):
             spacing = self.pilot.tau * np.ceil(spacing / self.pilot.tau - 1e-9)
         knots = np.append(np.arange(0, network.end * (1 - 1e-9), spacing), network.end)
         signals = _Signals(question, knots)
-        fits = []
+        fits, pace = [], np.full(knots.size, np.inf)
         for point in range(ensemble.points):
             paths = rng.integers(ensemble.own_paths or 1, size=self.paths + -self.paths % ensemble.points)
             noise, observers = Noise(network, knots, paths.size), question.observers(paths.size)
@@ -55,7 +55,10 @@ class LearnedWeights(Weights):
             self.pilot.run(network, state, [noise, *filter(None, observers)], rng)
             with np.errstate(all="ignore"):
                 fits.append(_Fit(signals, noise, question.values(observers), self.degree))
-        return _Learned(question, knots, fits)
+                some = noise.states[..., :100].reshape(len(state), -1)
+                totals = network.rates(some, knots.repeat(some.shape[1] // knots.size)).sum(axis=0)
+                pace = np.minimum(pace, np.median(totals.reshape(knots.size, -1), axis=1))
+        return _Learned(question, knots, fits, np.append(0.0, np.cumsum(pace[:-1] * np.diff(knots))))
 
 
 def _threshold(probe: Probe) -> tuple[Expression, float, float] | None:
@@ -195,6 +198,7 @@ class _Learned(Fitted):
     question: Question
     knots: Floats
     fits: list[_Fit]
+    events: Floats  # of a typical path, by each knot
 
     def controls(self, methods: Sequence[Method]) -> list[Martingale]:
         return [_LearnedControl(self, method.exact) for method in methods]
@@ -204,7 +208,7 @@ class _LearnedControl(Martingale):
     reads_states = True
 
     def __init__(self, learned: _Learned, exact: bool) -> None:
-        super().__init__(learned.question.ensemble.network, learned.knots, exact)
+        super().__init__(learned.question, learned.knots, exact, learned.events)
         self._fits = learned.fits
 
     def values(self, observer: Noise) -> Floats:

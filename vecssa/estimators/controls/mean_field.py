@@ -34,8 +34,11 @@ class MeanPath:
     def rates(self) -> Floats:
         return _rates(self.network, self.states, self.mesh)
 
-    def events(self) -> float:
-        return float(np.trapezoid(self.rates().sum(axis=0), self.mesh))
+    def events_by(self, times: Floats) -> Floats:
+        totals = self.rates().sum(axis=0)
+        return np.interp(
+            times, self.mesh, np.cumsum([0, *((totals[1:] + totals[:-1]) / 2 * np.diff(self.mesh))])
+        )
 
 
 def _rates(network: Network, states: Floats, times: Floats) -> Floats:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, TypeVar
 
 from vecssa.errors import SimulationError
@@ -44,7 +45,9 @@ def _attempt(function: Callable[..., Result], *arguments: Any) -> Result | None:
 
 def _sides(sampler: Sampler, seed: int, number: int, paths: int, most_steps: float) -> list[Batch]:
     blocks = [
-        sampler.by_term(stream(seed, Purpose.PLANNING, number, first), first, count, [_Limit(most_steps)])
+        sampler.by_term(
+            stream(seed, Purpose.PLANNING, number, first), first, count, partial(_Limit, most_steps)
+        )
         for first, count in split_evenly(0, paths, sampler.width)
     ]
     return [Batch.joined(side) for side in zip(*blocks, strict=True)]

@@ -8,8 +8,10 @@ import numpy as np
 
 from vecssa.estimators.controls.mean_field import MeanPath, jacobians
 from vecssa.estimators.planning.costs import LevelCost, leap_latency
+from vecssa.kernels.arrays import Integers
 from vecssa.kernels.leaping import DRAW_COST
 from vecssa.kernels.network import Network
+from vecssa.kernels.r_leaping import SHARE_COST
 from vecssa.methods.adaptive_tau_leap import AdaptiveTauLeap
 from vecssa.methods.base import Method
 from vecssa.methods.r_leap import RLeap
@@ -27,7 +29,12 @@ class Rung:
     steps: float
 
     def cost(self, network: Network, points: int, sides: int = 1) -> LevelCost:
-        step = 10 + network.rate_cost + network.counted + DRAW_COST * network.size
+        draw = SHARE_COST if isinstance(self.method, RLeap) else DRAW_COST
+        step = 10 + network.rate_cost + network.counted + draw * network.size
+        if sides > 1 and not isinstance(
+            self.method, TauLeap
+        ):  # the sides land apart, and lanes at different times
+            sides *= 2
         return LevelCost(
             np.empty(0), sides * points * self.steps * step, leap_latency(network, self.steps, sides)
         )
@@ -35,11 +42,24 @@ class Rung:
 
 def stiffness(path: MeanPath) -> tuple[float, float]:
     """How many of the fastest relaxation times fit in the run: at their shortest, and as they vary."""
-    nodes = np.unique(np.linspace(0, path.mesh.size - 1, 48 if path.network.counted <= 64 else 4).astype(int))
+    nodes = _some_nodes(path)
     speeds = np.abs(np.linalg.eigvals(jacobians(path.network, path.states[:, nodes], path.mesh[nodes]))).max(
         axis=1
     )
     return float(speeds.max() * path.network.end), float(np.trapezoid(speeds, path.mesh[nodes]))
+
+
+def steps_to_follow(path: MeanPath) -> float:
+    """Equal steps in which Euler's method swells the path's oscillations by about a tenth."""
+    nodes = _some_nodes(path)
+    modes = np.linalg.eigvals(jacobians(path.network, path.states[:, nodes], path.mesh[nodes]))
+    # A mode that is damped forgets its error after one relaxation time.
+    memory = np.minimum(path.network.end, 1 / np.maximum(-modes.real, 1e-300))
+    return float(5 * np.trapezoid((modes.imag**2 * memory).max(axis=1), path.mesh[nodes]))
+
+
+def _some_nodes(path: MeanPath) -> Integers:
+    return np.unique(np.linspace(0, path.mesh.size - 1, 48 if path.network.counted <= 64 else 4).astype(int))
 
 
 def families(network: Network, paths: list[MeanPath], events: float) -> list[list[Rung]]:

@@ -32,7 +32,7 @@ from vecssa.estimators.planning.costs import (
     total_cost,
 )
 from vecssa.estimators.planning.pilots import Pilots
-from vecssa.estimators.planning.rungs import Rung, families
+from vecssa.estimators.planning.rungs import Rung, families, steps_to_follow
 from vecssa.estimators.question import Question
 from vecssa.estimators.samplers import Batch
 from vecssa.kernels.arrays import Floats
@@ -63,7 +63,7 @@ class Search:
         self.plain_cost = np.inf
         self.exact_pilot: Level | None = None  # the driver's own first paths, should plain Direct() win
         self.events = 0.0
-        self.allowed = np.ones(question.outputs)
+        self.allowed, self.first_variance = np.ones((2, question.outputs))
         self.adjoints: Adjoints | None = None
         self._insisting = False
 
@@ -96,13 +96,17 @@ class Search:
 
         leading = kinds[0] if kinds else []
         controls = self.try_adjoint(self.stand_in(leading)) if may_control else None
-        self.survey(leading, SplitPropensity(), controls)
-        if may_control and (trained := self.try_learning(leading, self.stand_in(leading))):
+        if controls or not may_control:
+            self.survey(leading, SplitPropensity(), controls)
+        trained = self.try_learning(leading, self.stand_in(leading)) if may_control else None
+        if trained and self.best.controls is not None and self.best.controls.fitted is trained.fitted:
             on_pilot = [rung for rung in leading if rung.steps * 4 >= trained.check.steps]
-            self.survey(on_pilot, SplitPropensity(), trained)
-        controls = self.best.controls or controls
-        for rungs in kinds[1:]:
-            self.survey(rungs, SplitPropensity(), controls, share=0.25)
+            self.survey(on_pilot, SplitPropensity(), trained, share=0.25)
+        elif may_control and not controls:
+            self.survey(leading, SplitPropensity(), None)
+        if len(self.best.ladder.levels) > 1 or self.best.controls is None:
+            for rungs in kinds[1:]:
+                self.survey(rungs, SplitPropensity(), self.best.controls, share=0.25)
         if len(self.best.ladder.levels) > 1:
             used = next(
                 rungs for rungs in kinds if self.best.ladder.levels[0] in [rung.method for rung in rungs]
@@ -141,10 +145,17 @@ class Search:
     def learn_scale(self, batch: Batch) -> None:
         """From a first sample: the variance that the answer may have, and the cost of plain exact paths."""
         variance = self.variance(batch.plain, batch.plain)
+        self.first_variance = variance
         size = np.abs(batch.plain.mean(axis=1)) + np.sqrt(variance / batch.plain.shape[1])
         self.allowed = np.maximum(self.accuracy.allowed_variance(size), 1e-300)
         self.plain_cost = total_cost([self.exact_cost(variance)], self.allowed)
         self.best = Candidate(self.plain_cost, _EXACT)
+
+    def resembles(self, batch: Batch) -> bool:
+        """Whether a leap's samples vary about as the answer's do. If not, its pairs say nothing of finer ones."""
+        weight = self.first_variance / self.allowed
+        ratio = (batch.plain.var(axis=1) / np.maximum(self.first_variance, 1e-300))[weight.argmax()]
+        return bool(0.2 < ratio < 5)
 
     def learn_scale_by(self, rung: Rung | None) -> bool:
         if rung is None:
@@ -178,7 +189,8 @@ class Search:
 
     def stand_in(self, rungs: list[Rung]) -> Rung | None:
         """A leap fine enough to stand for exact paths in a pilot, unless those are the quicker."""
-        rung = next((rung for rung in rungs[1:] if rung.steps >= 100), rungs[-1] if rungs else None)
+        fewest = max([100, *map(steps_to_follow, self.adjoints.paths[:4] if self.adjoints else ())])
+        rung = next((rung for rung in rungs[1:] if rung.steps >= fewest), rungs[-1] if rungs else None)
         exact = self.exact_cost(np.empty(0)).block(PILOT)
         return rung if rung and rung.cost(self.network, self.points).block(PILOT) < exact else None
 
@@ -256,7 +268,7 @@ class Search:
                 return
             sampler = level_sampler(self.question, ladder, 1, measured.controls)
             sides = self.pilots.sides(cost.block(paths), sampler, paths, 20 * fine.steps)
-            if sides is None:  # too coarse to be stable: start again from the next rung
+            if sides is None or not self.resembles(sides[1]):  # too coarse: start again from the next rung
                 measured = _Survey(self, coupling, measured.controls)
                 continue
             measured.add(coarse.method, fine.method, *sides)

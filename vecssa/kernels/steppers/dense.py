@@ -6,13 +6,11 @@ from functools import partial
 
 import numpy as np
 
-from vecssa.kernels.arrays import Floats, Instruction, Integers, aligned, execute
+from vecssa.kernels.arrays import Floats, Instruction, Integers, aligned
 from vecssa.kernels.exact import Stepper
 from vecssa.kernels.network import Network
-from vecssa.kernels.randomness import fill_uniform
+from vecssa.kernels.randomness import tick_randomness
 from vecssa.kernels.stretch import Block, Stretch
-
-_RANDOM_BATCH = 1 << 14  # random numbers drawn at once: enough to spread the calls, few enough to stay cached
 
 
 class DenseStepper(Stepper):
@@ -48,7 +46,7 @@ class DenseStepper(Stepper):
         self._passed[0] = True
         self._channel = aligned((width,), np.uint8 if network.size < 256 else np.uint16)
         self._update = update_calls(network, state, self._passed, self._channel)
-        self._random = aligned((max(1, min(64, _RANDOM_BATCH // (2 * width))), 2, width))
+        self._wait, self._part = aligned((width,)), aligned(self._cumulative.shape)
 
     def advance(self, block: Block, ticks: int) -> Stretch:
         if block.state is not self._state:
@@ -56,27 +54,37 @@ class DenseStepper(Stepper):
         times = np.empty((ticks + 1, block.width))
         times[0] = block.now
         channels = np.empty((ticks, block.width), self._channel.dtype)
-        cumulative, threshold, channel = self._cumulative, self._threshold, self._channel
-        total, passed = cumulative[-1], self._passed[1:]
-        passed_bytes, size = passed.view(np.uint8), self.network.size
-        for first in range(0, ticks, len(self._random)):
-            random = self._random[: ticks - first]
-            fill_uniform(self.rng, random.reshape(-1, block.width))
-            np.log(random[:, 0], random[:, 0])
-            for tick, (wait, choice) in enumerate(random, first):
-                for function, operands in self._propensities:
-                    function(*operands)
-                np.multiply(choice, total, threshold)
-                # With `<`, a threshold of exactly 0 would pick a first channel whose propensity is 0.
-                np.less_equal(cumulative[:size], threshold, passed)
-                np.divide(wait, total, wait)
-                np.absolute(wait, wait)  # a total of -0.0 must also wait for ever
-                np.add(times[tick], wait, times[tick + 1])
-                np.add.reduce(passed_bytes, 0, channel.dtype, out=channel)
-                channels[tick] = channel
-                execute(self._update)
+        cumulative, threshold, channel, wait = self._cumulative, self._threshold, self._channel, self._wait
+        total, passed, size = cumulative[-1], self._passed[1:], self.network.size
+        passed_bytes, compared, part, kind = (
+            passed.view(np.uint8),
+            cumulative[:size],
+            self._part,
+            channel.dtype,
+        )
+        exposure = np.zeros(cumulative.shape) if block.tracks_exposure else None
+        randomness = tick_randomness(self.rng, ticks, block.width)
+        for (log, choice), before, after, fired in zip(randomness, times, times[1:], channels, strict=False):
+            for function, operands in self._propensities:
+                function(*operands)
+            np.multiply(choice, total, threshold)
+            # With `<`, a threshold of exactly 0 would pick a first channel whose propensity is 0.
+            np.less_equal(compared, threshold, passed)
+            wait[...] = log
+            np.divide(wait, total, wait)
+            np.absolute(wait, wait)  # a total of -0.0 must also wait for ever
+            np.add(before, wait, after)
+            if exposure is not None:
+                np.add(exposure, np.multiply(cumulative, wait, part), exposure)
+            np.add.reduce(passed_bytes, 0, kind, out=channel)
+            fired[...] = channel
+            for function, operands in self._update:
+                function(*operands)
         # A NaN passes no channel, and so seems to fire the first. It is cut back with its NaN time.
-        return Stretch(self.network, block, times, channels, never_idle=True)
+        stretch = Stretch(self.network, block, times, channels, never_idle=True)
+        if exposure is not None:
+            stretch.exposure = np.diff(exposure[:size], axis=0, prepend=0.0)
+        return stretch
 
 
 def update_calls(network: Network, state: Floats, passed: np.ndarray, channel: Integers) -> list[Instruction]:

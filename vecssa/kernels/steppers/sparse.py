@@ -15,7 +15,7 @@ from vecssa.kernels.arrays import Floats, Integers, pick
 from vecssa.kernels.exact import Stepper
 from vecssa.kernels.network import Network
 from vecssa.kernels.program import Program
-from vecssa.kernels.randomness import fill_uniform
+from vecssa.kernels.randomness import tick_randomness
 from vecssa.kernels.stretch import Block, Stretch
 from vecssa.kernels.trees import SumTree, depth_for
 from vecssa.model.expression import Call, Expression, Number, Symbol, substitute
@@ -135,11 +135,9 @@ class SparseStepper(Stepper):
         changing = [form for form in self._forms if len(form.dependents)]
         times, channels = np.empty((ticks + 1, block.width)), np.empty((ticks, block.width), np.intp)
         times[0] = block.now
-        random = np.empty((2, block.width))
-        for tick in range(ticks):
-            wait, choice = fill_uniform(self.rng, random)
+        for tick, (log, choice) in enumerate(tick_randomness(self.rng, ticks, block.width)):
             channel, left, total = tree.choose(lanes, choice)
-            np.subtract(times[tick], np.log(wait) / total, times[tick + 1])
+            np.subtract(times[tick], log / total, times[tick + 1])
             np.putmask(channel, ~(left < tree.value(lanes, channel)), network.size)
             network.stoichiometry.add(state, lanes, channel)
             channels[tick] = channel

@@ -9,10 +9,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from vecssa.kernels.arrays import aligned, count_true, execute
+from vecssa.kernels.arrays import Floats, accumulate, execute
 from vecssa.kernels.exact import Stepper
 from vecssa.kernels.network import Network
-from vecssa.kernels.randomness import fill_uniform
+from vecssa.kernels.randomness import fill_log_uniform
 from vecssa.kernels.steppers.dense import DenseStepper
 from vecssa.kernels.stretch import Block, Stretch
 
@@ -25,67 +25,94 @@ class SpeculativeStepper(Stepper):
         super().__init__(network, rng)
         self.tick_cost = DenseStepper.cost(network, np.inf)
         self.spent = 0.0  # on the last stretch, per tick that stood
-        self._reach = 64.0  # how many ticks ahead this network's guesses settle in a few rounds
+        self._reach = 256.0  # how many ticks ahead this network's guesses settle in a few rounds
         program = network.cumulative_program
         self._guessed = [row for row in program.rows if row < network.counted]
         self._changes = network.stoichiometry.table(self._guessed).astype(np.int32)
-        self._round_calls = len(program) + 3 * len(self._guessed) + 12
+        self._round_calls = len(program) + 12
         self._round_cost = 0.25 * (len(program) + network.size) + 2.0 * len(self._guessed) + 1
+        self._bound: tuple[object, int] = None, 0
 
     @staticmethod
     def suits(network: Network) -> bool:
         return 0 < network.size < 256 and network.stoichiometry.largest * _CELLS < 2**31
 
     def longest(self, width: int) -> int:
-        return int(max(8, min(self._reach, 2 * _CELLS // width, _CELLS)))
+        # Few different lengths, so that the buffers are seldom made again.
+        return int(max(8, min(2 ** (np.floor(2 * np.log2(self._reach)) / 2), 2 * _CELLS // width, _CELLS)))
+
+    def _bind(self, state: Floats, ticks: int) -> None:
+        """Ticks come last here, as running sums along the last axis are the quickest."""
+        network, shape = self.network, (state.shape[1], ticks)
+        if state is not self._bound[0]:
+            self._slopes = np.zeros((len(self._guessed), shape[0], 1))
+        self._bound = state, ticks
+        self._guesses, self._cumulative = (
+            np.empty((len(self._guessed), *shape)),
+            np.empty((network.size, *shape)),
+        )
+        rows = {row: state[row, :, None] for row in network.cumulative_program.rows}
+        rows.update(zip(self._guessed, self._guesses, strict=True))
+        self._propensities = network.cumulative_program.bind(rows, self._cumulative)
+        self._moves = np.empty(self._guesses.shape, np.int32)
+        self._lagged = np.full(shape, network.size, np.intp)  # the channel of the tick before
+        self._ticks = np.arange(float(ticks))
 
     def advance(self, block: Block, ticks: int) -> Stretch:
-        network, state, shape = self.network, block.state, (block.width, ticks)
-        # Ticks come last here, as running sums along the last axis are the quickest.
-        random = fill_uniform(self.rng, np.empty((2 * ticks, block.width)))
-        choices = np.ascontiguousarray(random[:ticks].T)
-        rows = {row: state[row, :, None] for row in network.cumulative_program.rows}
-        guesses = aligned((len(self._guessed), *shape))
-        start = state[self._guessed, :, None]
-        guesses[:] = start
-        rows.update(zip(self._guessed, guesses, strict=True))
-        cumulative, threshold = aligned((network.size, *shape)), aligned(shape)
-        propensities = network.cumulative_program.bind(rows, cumulative)
-        moves = np.zeros((len(self._guessed), block.width, ticks), np.int32)
-        lagged = np.full(shape, network.size, np.intp)  # the channel of the tick before
-        previous = None
+        network, state, width = self.network, block.state, block.width
+        if state is not self._bound[0] or ticks != self._bound[1]:
+            self._bind(state, ticks)
+        guesses, cumulative, moves, lagged = self._guesses, self._cumulative, self._moves, self._lagged
+        choices = self.rng.random((width, ticks))
+        start = state.take(self._guessed, axis=0)[..., None]
+        # The first guess is that counts go on as they did, which leaves only their noise to be found.
+        np.add(np.multiply(self._slopes, self._ticks, guesses), start, guesses)
+        threshold, passed = np.empty(choices.shape), np.empty(cumulative.shape, bool)
+        total, passed_bytes, previous = cumulative[-1], passed.view(np.uint8), None
         for rounds in range(1, _MOST_ROUNDS + 1):
-            execute(propensities)
-            np.multiply(choices, cumulative[-1], threshold)
-            channels = count_true(cumulative <= threshold)
-            changed = np.ones(shape, bool) if previous is None else channels != previous
-            # A few unsettled lanes are cheaper to cut short than to wait for.
-            unsettled = np.count_nonzero(changed.any(axis=1))
-            if rounds == _MOST_ROUNDS or unsettled * 4 <= block.width - 1:
-                break
+            execute(self._propensities)
+            np.less_equal(cumulative, np.multiply(choices, total, threshold), passed)
+            channels = np.add.reduce(passed_bytes, 0, np.uint8)
+            if previous is not None:
+                changed = channels != previous
+                # A few unsettled lanes are cheaper to cut short than to wait for.
+                unsettled = np.count_nonzero(changed if width == 1 else changed.any(axis=1))
+                if rounds == _MOST_ROUNDS or unsettled * 4 < width:
+                    break
             previous = channels
             lagged[:, 1:] = channels[:, :-1]
-            self._changes.take(lagged, axis=1, out=moves, mode="wrap")
-            np.cumsum(moves, axis=2, out=moves)
+            self._changes.take(lagged, 1, moves, "clip")
+            np.add.accumulate(moves, 2, np.int32, moves)
             np.add(moves, start, guesses)
+        np.divide(moves[..., -1:], ticks, self._slopes)
 
-        times = np.empty((ticks + 1, block.width))
-        times[0] = block.now
-        waits = np.log(random[ticks:], times[1:])
-        np.absolute(np.divide(waits, cumulative[-1].T, waits), waits)
-        # The first choice that changed was made from the right state, so it stands too.
-        standing = np.where(changed.any(axis=1), changed.argmax(axis=1) + 1, ticks)
+        waits = fill_log_uniform(self.rng, np.empty(choices.shape, np.float32)) / total
+        np.absolute(waits, waits)
+        stood = width * ticks
         if unsettled:
-            beyond = np.arange(ticks) >= standing[:, None]
+            # The first choice that changed was made from the right state, so it stands too.
+            beyond = self._ticks > np.where(changed.any(axis=1), changed.argmax(axis=1), ticks)[:, None]
             np.putmask(channels, beyond, network.size)
-            np.putmask(waits, beyond.T, 0.0)
-        np.cumsum(times, axis=0, out=times)
-        stretch = Stretch(network, block, times, np.ascontiguousarray(channels.T))
+            np.putmask(waits, beyond, 0.0)
+            stood -= int(np.count_nonzero(beyond))
+        times = np.empty((ticks + 1, width))
+        times[0], times[1:] = block.now, waits.T
+        accumulate(times)
+        stretch = Stretch(network, block, times, np.ascontiguousarray(channels.T), never_idle=not unsettled)
         state[: network.counted] += stretch.change(stretch.channels)
+        if block.tracks_exposure:
+            # A guess that did not stand may have given anything.
+            rates = np.where(beyond, 0.0, cumulative) if unsettled else cumulative
+            stretch.exposure = np.diff(np.einsum("jnk,nk->jn", rates, waits), axis=0, prepend=0.0)
 
-        cells = block.width * ticks
-        work = rounds * (cells * self._round_cost + 500 * self._round_calls) + 14 * cells + 60_000
-        self.spent = work / standing.sum()
-        if ticks >= self._reach:
-            self._reach = max(8.0, self._reach * (1.5 if rounds < 6 else 1.0 if rounds < 9 else 0.6))
+        work = (
+            rounds * (width * ticks * self._round_cost + 600 * self._round_calls)
+            + 14 * width * ticks
+            + 60_000
+        )
+        self.spent = work / stood
+        if ticks * 1.5 > self._reach:
+            self._reach = max(
+                8.0, self._reach * (2.9 if rounds < 5 else 1.3 if rounds < 7 else 1.0 if rounds < 10 else 0.7)
+            )
         return stretch

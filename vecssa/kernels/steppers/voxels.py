@@ -8,7 +8,7 @@ from vecssa.kernels.arrays import Floats, Integers, count_true
 from vecssa.kernels.exact import Stepper
 from vecssa.kernels.lattice import lattice_of
 from vecssa.kernels.network import Network
-from vecssa.kernels.randomness import fill_uniform
+from vecssa.kernels.randomness import tick_randomness
 from vecssa.kernels.steppers.next_reaction import Gaps, GapStepper
 from vecssa.kernels.stretch import Block, Stretch
 from vecssa.kernels.trees import SumTree, depth_for
@@ -57,11 +57,11 @@ class VoxelStepper(Stepper):
         tree.resum()
         times, channels = np.empty((ticks + 1, block.width)), np.empty((ticks, block.width), np.intp)
         times[0] = block.now
-        random = np.empty((2, block.width))
-        for tick, channel in enumerate(channels):
-            wait, choice = fill_uniform(self.rng, random)
+        paths.begin_stretch(block)
+        for tick, (log, choice) in enumerate(tick_randomness(self.rng, ticks, block.width)):
+            channel = channels[tick]
             voxel, left, total = tree.choose(paths.lanes, choice)
-            due = times[tick] - np.log(wait) / total
+            due = times[tick] - log / total
             now = np.minimum(due, block.limit, out=times[tick + 1])
             kind = count_true(self._running(voxel[None])[:, 0] <= left).astype(np.intp)
             np.minimum(kind * voxel_count + voxel, paths.nothing, out=channel)
@@ -69,7 +69,7 @@ class VoxelStepper(Stepper):
             voxels = paths.touched(channel)
             paths.fire(channel, voxels, now)
             tree.set(paths.lanes, voxels, self._totals(voxels)[0], repeats(voxels))
-        return Stretch(self.network, block, times, channels)
+        return paths.stretch(block, times, channels)
 
 
 class VoxelGapStepper(GapStepper):
@@ -113,10 +113,11 @@ class VoxelGapStepper(GapStepper):
             self._attached = True
         times, channels = np.empty((ticks + 1, block.width)), np.empty((ticks, block.width), np.intp)
         times[0] = block.now
+        paths.begin_stretch(block)
         for tick in range(ticks):
             due, channel = clocks.first(times[tick])
             now = np.minimum(due, block.limit, out=times[tick + 1])
             np.putmask(channel, due >= block.limit, paths.nothing)
             clocks.fire(channel, channel, paths.touched(channel), now)
             channels[tick] = channel
-        return Stretch(self.network, block, times, channels)
+        return paths.stretch(block, times, channels)
