@@ -24,4 +24,5 @@ class Stepping(ExactMethod):
 
 PUBLIC_EXACT = [vs.Direct(), NextReaction()]
 EXACT = [*PUBLIC_EXACT, *map(Stepping, STEPPERS)]
-LEAPS = [vs.TauLeap(0.05), vs.AdaptiveTauLeap(0.05)]
+POISSON_LEAPS = [vs.TauLeap(0.05), vs.AdaptiveTauLeap(0.05)]
+LEAPS = [*POISSON_LEAPS, vs.RLeap(3)]

@@ -7,7 +7,7 @@ import pytest
 import xarray as xr
 from laws import exact_law, follows, has_mean, same_law
 from scipy import stats
-from steppers import EXACT, LEAPS, PUBLIC_EXACT
+from steppers import EXACT, LEAPS, POISSON_LEAPS, PUBLIC_EXACT
 
 import vecssa as vs
 from vecssa import Event, Model
@@ -167,7 +167,7 @@ def test_thinning_is_exact_for_any_course_in_time(propensity, end, mean):
     assert follows(run(source(propensity), end, paths=2000)["X"], stats.poisson(mean))
 
 
-@pytest.mark.parametrize("method", PUBLIC_EXACT + LEAPS, ids=repr)
+@pytest.mark.parametrize("method", PUBLIC_EXACT + POISSON_LEAPS, ids=repr)
 def test_a_rate_that_time_turns_negative_is_an_error(method):
     with pytest.raises(vs.SimulationError, match="has a propensity of -"):
         run(source("1 - time"), 5, method, 20)

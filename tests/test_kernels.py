@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from laws import agrees, follows, has_mean
 from scipy import special, stats
-from steppers import EXACT, LEAPS
+from steppers import EXACT, POISSON_LEAPS
 
 import vecssa as vs
 from vecssa import Event, Model
@@ -180,7 +180,7 @@ def test_integrals_and_noise_are_those_of_the_logged_path(method, width, count):
     np.testing.assert_array_equal(noise.states[:2], states.values)
 
 
-@pytest.mark.parametrize("method", [*EXACT, *LEAPS, vs.TauLeap(0.3)], ids=repr)
+@pytest.mark.parametrize("method", [*EXACT, *POISSON_LEAPS, vs.TauLeap(0.3)], ids=repr)
 def test_noise_has_mean_zero_whatever_is_known_before(method):
     knots = np.linspace(0, 2, 9)
     (noise,) = watch(DIMERS, 2.0, method, 4000, lambda e: [Noise(e.network, knots, 4000)])
@@ -189,7 +189,9 @@ def test_noise_has_mean_zero_whatever_is_known_before(method):
     assert agrees(weighted.mean(axis=2), 0, weighted.std(axis=2) / np.sqrt(4000))
 
 
-@pytest.mark.parametrize("method", [*EXACT, *LEAPS], ids=repr)
+@pytest.mark.parametrize(
+    "method", [*EXACT, vs.TauLeap(0.25), vs.AdaptiveTauLeap(0.05), vs.RLeap(2)], ids=repr
+)
 def test_integrals_and_first_times_of_a_poisson_process(method):
     model = Model({"X": 0}, [R("-> X", rate=4)])
     times = np.array([0.525, 6.0])

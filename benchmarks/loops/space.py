@@ -57,15 +57,14 @@ def multi_choice(
 ) -> tuple[State, State]:
     """Algorithm 6.6. A side reads stored arrivals in a voxel while it has at most `threshold` molecules there.
 
-    Its n-th such spell reads the n-th stored process of each channel from the start, so what it discards
-    depends on its own past alone (section 6.5.2). In its other voxels, propensities are split.
+    In between, its place in them rests, so it discards nothing (section 6.5.2), and propensities are split.
     """
     uniform, networks, voxels = randomness.uniform, (first, second), first.voxels
     size, kinds = len(first.fire) // voxels, len(first.start) // voxels
     states = [network.start[:] for network in networks]
     rates = [network.rates(state) for network, state in zip(networks, states)]
-    gaps: defaultdict[tuple[int, int], list[float]] = defaultdict(list)  # by (channel, spell)
-    scarce, spell = ([[0] * voxels for _ in networks] for _ in range(2))
+    gaps: defaultdict[int, list[float]] = defaultdict(list)  # by channel
+    scarce = [[0] * voxels for _ in networks]
     read, left, speed = ([[0] * len(first.fire) for _ in networks] for _ in range(3))
     due: dict[
         tuple[int, int], float
@@ -78,7 +77,7 @@ def multi_choice(
             heappush(queue, (time, clock, j))
 
     def take_gap(side: int, j: int) -> None:
-        stored = gaps[j, spell[side][j // size]]
+        stored = gaps[j]
         if read[side][j] == len(stored):
             stored.append(-log(1.0 - uniform()))
         left[side][j], speed[side][j] = stored[read[side][j]], 0
@@ -91,11 +90,7 @@ def multi_choice(
         for voxel in changed_voxels:
             if (sum(states[side][voxel * kinds : (voxel + 1) * kinds]) <= threshold) != scarce[side][voxel]:
                 scarce[side][voxel] ^= 1
-                spell[side][voxel] += scarce[side][voxel]
-                for j in range(voxel * size, (voxel + 1) * size):
-                    channels.add(j)
-                    read[side][j] = 0
-                    take_gap(side, j)
+                channels.update(range(voxel * size, (voxel + 1) * size))
         for j in channels:
             if speed[side][j]:
                 left[side][j] = (due[side, j] - t) * speed[side][j]
@@ -105,6 +100,8 @@ def multi_choice(
             schedule(2, j, t - log(1.0 - uniform()) / larger if larger else inf)
 
     for side in (0, 1):
+        for j in range(len(first.fire)):
+            take_gap(side, j)
         refresh(side, set(range(voxels)), set(range(len(first.fire))), 0.0)
     while queue:
         t, clock, k = heappop(queue)

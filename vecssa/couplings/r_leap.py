@@ -160,7 +160,7 @@ class _Follower(Observer):
         ticks, among = np.divmod(np.flatnonzero(inside), lanes.size)
         cells = ticks * span.columns.size + lanes.take(among)
         channels = span.channels.take(cells).astype(np.intp)
-        exact = rates.reshape(len(rates), -1)
+        exact = rates.reshape(len(rates), totals.size)
         total = totals.take(cells)
         luck = fill_uniform(self._rng, np.empty((1, cells.size)))[0]
         refused = np.flatnonzero(luck * exact[channels, cells] >= chances[channels, among] * total)

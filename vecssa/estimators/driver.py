@@ -98,7 +98,7 @@ class Driver:
         plan = []
         for level, total in zip(self.levels, wanted, strict=True):
             # Long paths go in narrower blocks, so that workers share them and a deadline loses little.
-            width = min(level.sampler.width, max(level.sampler.width // 4, int(2e9 / level.cost), 1))
+            width = min(level.sampler.width, max(level.sampler.width // 4, int(4e9 / level.cost), 1))
             blocks = split_evenly(level.paths, max(0, int(np.ceil(total)) - level.paths), width)
             plan += [((index + 0.5) / len(blocks), level, *block) for index, block in enumerate(blocks)]
         remaining = np.maximum((wanted if in_the_end is None else in_the_end) - np.asarray(wanted), 0)
@@ -174,7 +174,10 @@ class Driver:
                 "one core. Ctrl-C or max_seconds= returns the estimate so far."
             )
         in_the_end = wanted
-        wanted = np.minimum(wanted, np.minimum(done * (4 if in_doubt else 256), self._most_next_round()))
+        # A variance from few paths can be far too large, so a long way is not gone in one round.
+        widths = np.array([level.sampler.width for level in self.levels])
+        wanted = np.minimum(wanted, np.maximum(16 * done, done + widths))
+        wanted = np.minimum(wanted, np.minimum(done * (4 if in_doubt else np.inf), self._most_next_round()))
         if not (wanted >= done + 1).any():
             wanted = done * 1.1
         return np.where(wanted >= done + 1, np.maximum(wanted, done * 1.02 + 16), done), in_the_end

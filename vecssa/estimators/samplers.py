@@ -17,7 +17,7 @@ from vecssa.kernels.arrays import Floats
 from vecssa.kernels.observers import Observer
 from vecssa.methods.base import Method
 
-_BLOCK_VALUES = 1 << 23  # the most numbers that a block's observers should hold
+_BLOCK_VALUES = 1 << 24  # the most numbers that a block's observers should hold
 
 
 class Control(Protocol):
@@ -91,7 +91,8 @@ class Sampler:
         held = sum(
             rows * question.times.size + (t.control.values_per_lane if t.control else 0) for t in self.terms
         )
-        lanes = min(network.block_width // len(self.terms), max(256, _BLOCK_VALUES // held))
+        held += len(self.terms) * (len(network.names) + network.size)
+        lanes = min(network.block_width, max(256, _BLOCK_VALUES // held))
         return max(question.fewest_paths, lanes // question.ensemble.points)
 
     def __call__(self, rng: np.random.Generator, first: int, count: int) -> Batch:

@@ -66,15 +66,18 @@ class Leap(Span):
     def state_at(self, rows: Sequence[int], lanes: Integers, times: Floats) -> Floats:
         found = pick(self.before[list(rows)], lanes)
         share = self._share(lanes, times)
-        if self._spread is not None:
-            share *= self._spread.take(lanes)
         inside = np.flatnonzero(share > 1e-9)
         channels = np.arange(len(self.firings))[:, None]
         at_once = max(1, (1 << 15) // max(1, channels.size))
         for first in range(0, inside.size, at_once):
             some = inside[first : first + at_once]
-            quantiles = keyed_uniform(self._keys(lanes[some]), channels)
-            so_far = invert_binomial(pick(self.firings, lanes[some]), share[some], quantiles)
+            keys, firings = self._keys(lanes[some]), pick(self.firings, lanes[some])
+            if self._spread is not None:  # one firing, any of them alike, comes at the very end
+                last = (
+                    firings.cumsum(axis=0) <= keyed_uniform(keys, channels.size) * firings.sum(axis=0)
+                ).sum(axis=0)
+                firings -= (channels == last) & (self._spread.take(lanes[some]) < 1)
+            so_far = invert_binomial(firings, share[some], keyed_uniform(keys, channels))
             found[:, some] = self._fire(pick(self.before, lanes[some]), so_far)[0][list(rows)]
         return found
 

@@ -130,7 +130,7 @@ class Network:
     def block_width(self) -> int:
         """Lanes in a block: enough to spread the cost of NumPy's calls, few enough to stay in the cache."""
         rows = len(self.names) + self.size
-        return 10_240 if rows <= 12 else 5120 if rows <= 64 else max(64, min(2560, (1 << 22) // rows))
+        return 10_240 if rows <= 32 else max(64, min(5120, (1 << 23) // rows))
 
     def label(self, channel: int) -> str:
         return self.channels[channel if channel < self.size else self.delayed[channel - self.size]].label

@@ -7,10 +7,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from vecssa.kernels.arrays import EVERY, Floats, Integers, Mask, pick
+from vecssa.kernels.explosion import ExplosionWatch
 from vecssa.kernels.leaping import Leaper
 from vecssa.kernels.network import Network
 from vecssa.kernels.observers import Observer
 from vecssa.kernels.pulse import pulse
+from vecssa.kernels.stretch import Block
 from vecssa.kernels.tally import Tally
 
 SHARE_COST = 70.0  # counted work of one channel's share of a multinomial draw
@@ -52,7 +54,7 @@ class RLeaper(Leaper):
         rng: np.random.Generator,
     ) -> None:
         super().__init__(network, state, observers, self._longest_leap, rng)
-        self._size = size
+        self._size, self._explosion = size, ExplosionWatch(network)
         self.firings = np.zeros(self.rates.shape)
         self.owed, self.used = np.full(self.width, float(size)), np.zeros(self.width)
 
@@ -85,6 +87,9 @@ class RLeaper(Leaper):
         spread = 1 - complete / self._size
         self.land(pick(self.firings, due), EVERY if due.size == self.width else due, spread)
         self.firings[:, due], self.owed[due], self.used[due] = 0, self._size, 0
+        self._explosion.look(
+            Block(self.state, self.start, self.columns), 64
+        )  # a leap takes as long as many ticks
 
     def keep(self, lanes: Integers) -> None:
         super().keep(lanes)

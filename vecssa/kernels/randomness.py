@@ -12,10 +12,6 @@ from vecssa.kernels.arrays import Floats, aligned
 
 _HALF_WORD = np.array(2.0**-32)
 _HALF, _UNDER_HALF_WORD = np.array(0.5, np.float32), np.array(2.0**-32 * (1 - 2.0**-24), np.float32)
-_TRAILING_BITS, _ONE_AND_A_HALF_BIT = (
-    np.array(0xFFFFF << 32, np.uint64),
-    np.array(0x3FF << 52 | 1 << 31, np.uint64),
-)
 _CACHED = 1 << 13  # numbers drawn at once: enough to spread the calls, few enough to stay in the cache
 _SMALL = 2048  # for fewer numbers than this, extra calls cost more than they save
 
@@ -26,12 +22,25 @@ def fill_uniform(rng: np.random.Generator, out: Floats) -> Floats:
     A number's leading 32 bits are its own, and the 20 below them are drawn once per tick. So each lane's
     sequence is independent and uniform to 52 bits, and lanes share nothing larger than 2^-32.
     """
-    words = rng.bit_generator.random_raw((out.size + 1) // 2 + len(out))
-    trailing = ((words[: len(out)] & _TRAILING_BITS) | _ONE_AND_A_HALF_BIT).view(np.float64)
-    trailing -= 1.0
-    np.copyto(out, words[len(out) :].view(np.uint32)[: out.size].reshape(out.shape))
-    np.add(out, trailing[:, None], out)
+    halves = rng.bit_generator.random_raw((out.size + 1) // 2).view(np.uint32)
+    return _to_uniform(halves[: out.size].reshape(out.shape), _trailing(rng, len(out)), out)
+
+
+def _trailing(rng: np.random.Generator, ticks: int) -> Floats:
+    return ((rng.bit_generator.random_raw((ticks, 1)) >> np.uint64(44)) + 0.5) * 2.0**-20
+
+
+def _to_uniform(halves: NDArray[np.uint32], trailing: Floats, out: Floats) -> Floats:
+    out[...] = halves
+    np.add(out, trailing, out)
     return np.multiply(out, _HALF_WORD, out)
+
+
+def _to_log_uniform(halves: NDArray[np.uint32], out: NDArray[np.float32]) -> NDArray[np.float32]:
+    out[...] = halves
+    np.add(out, _HALF, out)
+    np.multiply(out, _UNDER_HALF_WORD, out)
+    return np.log(out, out)
 
 
 def fill_log_uniform(rng: np.random.Generator, out: NDArray[np.float32]) -> NDArray[np.float32]:
@@ -40,20 +49,21 @@ def fill_log_uniform(rng: np.random.Generator, out: NDArray[np.float32]) -> NDAr
     Only the single-precision logarithm is vectorised on every processor. Its errors are far below what any
     feasible number of paths could show, and times are still added up in double precision.
     """
-    words = rng.bit_generator.random_raw((out.size + 1) // 2)
-    np.copyto(out, words.view(np.uint32)[: out.size].reshape(out.shape), "unsafe")
-    np.add(out, _HALF, out)
-    np.multiply(out, _UNDER_HALF_WORD, out)
-    return np.log(out, out)
+    halves = rng.bit_generator.random_raw((out.size + 1) // 2).view(np.uint32)
+    return _to_log_uniform(halves[: out.size].reshape(out.shape), out)
 
 
 def tick_randomness(rng: np.random.Generator, ticks: int, width: int) -> Iterator[tuple[Any, Floats]]:
-    """For each tick, every lane's negated exponential and its uniform. A row may be overwritten once it is used."""
+    """For each tick, every lane's negated exponential and its uniform. They last until the next are asked for."""
     batch = max(1, min(ticks, _CACHED // width))
-    logs, uniforms = np.empty((batch, width), np.float32), aligned((batch, width))
-    for first in range(0, ticks, batch):
-        left = ticks - first
-        yield from zip(fill_log_uniform(rng, logs[:left]), fill_uniform(rng, uniforms[:left]), strict=True)
+    logs, uniforms = aligned((batch, width), np.float32), aligned((batch, width))
+    rows, raw = list(zip(logs, uniforms, strict=True)), rng.bit_generator.random_raw
+    batches = -(-ticks // batch)
+    for number, trailing in enumerate(_trailing(rng, batches * batch).reshape(batches, batch, 1)):
+        halves = raw(batch * width).view(np.uint32).reshape(2, batch, width)
+        _to_log_uniform(halves[0], logs)
+        _to_uniform(halves[1], trailing, uniforms)
+        yield from rows[: ticks - number * batch]
 
 
 def uniform(rng: np.random.Generator, count: int) -> Floats:

@@ -41,6 +41,7 @@ from vecssa.methods.direct import Direct
 
 EASY = 5e8  # counted work below which no plan could repay its pilots
 _ONE_PILOT, _ALL_PILOTS = 1 / 8, 1 / 4  # shares of the best plan's cost
+_LADDER_DOUBT = 1.5
 _MEAN_FIELD = 3e7  # counted work of solving the rate equations once
 _EXACT = Multilevel([Direct()])
 
@@ -127,6 +128,8 @@ class Search:
 
     def offer(self, cost: float, ladder: Multilevel, controls: Calibrated | None) -> None:
         # Forecasts are rough, so leaving plain exact paths takes a clear gain.
+        if len(ladder.levels) > 1:  # and pilots understate the heavy tails of pairs
+            cost *= _LADDER_DOUBT
         if cost < min(self.best.cost, self.plain_cost / 1.4):
             self.best = Candidate(
                 cost, replace(ladder, control_variates=controls.recipe if controls else False), controls
@@ -313,7 +316,7 @@ class _Survey:
         variances = [pair.variance for pair in pairs] + [pairs[-1].variance * np.clip(falls, 0.2, 1.0)]
         plain = self.search.exact_cost(np.empty(0))
         exact = self.search.exact_cost(np.empty(0), self.controls if controlled else None)
-        following = plain.work * (1.5 if isinstance(self.coupling, SplitPropensity) else 3)
+        following = plain.work * (2.5 if isinstance(self.coupling, SplitPropensity) else 4)
 
         def correction(coarse: int, fine: int) -> LevelCost:
             between = np.sum(variances[coarse:fine], axis=0) * (

@@ -11,6 +11,7 @@ from vecssa.kernels.exact import Stepper
 from vecssa.kernels.network import Network
 from vecssa.kernels.randomness import tick_randomness
 from vecssa.kernels.stretch import Block, Stretch
+from vecssa.model.expression import Expression, Number, Symbol, parts_of
 
 
 class DenseStepper(Stepper):
@@ -20,6 +21,7 @@ class DenseStepper(Stepper):
         super().__init__(network, rng)
         self.tick_cost = self.cost(network, np.inf)
         self._state: Floats | None = None
+        self._total_may_be_signed = _may_be_signed(network)
 
     @staticmethod
     def cost(network: Network, width: float) -> float:
@@ -34,69 +36,84 @@ class DenseStepper(Stepper):
     def longest(self, width: int) -> int:
         return 32 if width > 1024 else 64
 
-    def _bind(self, state: Floats) -> None:
+    def _bind(self, state: Floats, tracks_exposure: bool) -> None:
         """Make the buffers, and the calls of one tick, for this array."""
         network, width = self.network, state.shape[1]
+        size = max(network.size, 1)
         self._state = state
-        self._cumulative = aligned((max(network.size, 1), width))
+        self._cumulative = aligned((size, width))
         self._propensities = network.cumulative_program.bind(state, self._cumulative)
-        self._threshold = aligned((width,))
-        # Row j + 1 says that the threshold is past channel j. Row 0 is always true.
-        self._passed = aligned((network.size + 1, width), bool)
-        self._passed[0] = True
-        self._channel = aligned((width,), np.uint8 if network.size < 256 else np.uint16)
+        # Row j says that the threshold is past channel j - 1. It is always past none, and never past all.
+        self._passed = aligned((size + 1, width), bool)
+        self._passed[0], self._passed[-1] = True, False
+        self._channel = aligned((width,), np.uint8 if size < 256 else np.uint16)
         self._update = update_calls(network, state, self._passed, self._channel)
-        self._wait, self._part = aligned((width,)), aligned(self._cumulative.shape)
+        self._wait = aligned((width,))
+        self._exposure = aligned((size, width)) if tracks_exposure else None
 
     def advance(self, block: Block, ticks: int) -> Stretch:
         if block.state is not self._state:
-            self._bind(block.state)
+            self._bind(block.state, block.tracks_exposure)
         times = np.empty((ticks + 1, block.width))
         times[0] = block.now
         channels = np.empty((ticks, block.width), self._channel.dtype)
-        cumulative, threshold, channel, wait = self._cumulative, self._threshold, self._channel, self._wait
-        total, passed, size = cumulative[-1], self._passed[1:], self.network.size
-        passed_bytes, compared, part, kind = (
-            passed.view(np.uint8),
-            cumulative[:size],
-            self._part,
-            channel.dtype,
-        )
-        exposure = np.zeros(cumulative.shape) if block.tracks_exposure else None
+        compared, total, passed = self._cumulative[:-1], self._cumulative[-1], self._passed[1:-1]
+        channel, wait, exposure = self._channel, self._wait, self._exposure
+        if exposure is not None:
+            exposure[:], part = 0, np.empty(compared.shape)
         randomness = tick_randomness(self.rng, ticks, block.width)
         for (log, choice), before, after, fired in zip(randomness, times, times[1:], channels, strict=False):
             for function, operands in self._propensities:
                 function(*operands)
-            np.multiply(choice, total, threshold)
             # With `<`, a threshold of exactly 0 would pick a first channel whose propensity is 0.
-            np.less_equal(compared, threshold, passed)
+            np.less_equal(compared, np.multiply(choice, total, choice), passed)
             wait[...] = log
-            np.divide(wait, total, wait)
-            np.absolute(wait, wait)  # a total of -0.0 must also wait for ever
-            np.add(before, wait, after)
             if exposure is not None:
-                np.add(exposure, np.multiply(cumulative, wait, part), exposure)
-            np.add.reduce(passed_bytes, 0, kind, out=channel)
-            fired[...] = channel
+                exposure[-1] += wait
+            np.divide(wait, total, wait)
+            if self._total_may_be_signed:
+                np.negative(np.absolute(wait, wait), wait)
+            np.subtract(before, wait, after)
+            if exposure is not None:
+                exposure[:-1] += np.multiply(compared, wait, part)
             for function, operands in self._update:
                 function(*operands)
-        # A NaN passes no channel, and so seems to fire the first. It is cut back with its NaN time.
+            fired[...] = channel
+        # A total of 0 or NaN seems to fire a channel, but at a time that is then cut back.
         stretch = Stretch(self.network, block, times, channels, never_idle=True)
         if exposure is not None:
-            stretch.exposure = np.diff(exposure[:size], axis=0, prepend=0.0)
+            stretch.exposure = -np.diff(exposure, axis=0, prepend=0.0)[: self.network.size]
         return stretch
 
 
+def _may_be_signed(network: Network) -> bool:
+    """Whether the total could be negative, or -0.0 as `X * (X - 1)` is. One term that is neither rules that out."""
+    counts = set(network.species)
+
+    def is_plain(factor: Expression) -> bool:
+        return (
+            factor.value > 0
+            if isinstance(factor, Number)
+            else isinstance(factor, Symbol) and factor.name in counts
+        )
+
+    plain = any(all(map(is_plain, parts_of(law, "mul"))) for law in network.propensities)
+    return bool(network.unproven or network.rules) or not plain
+
+
 def update_calls(network: Network, state: Floats, passed: np.ndarray, channel: Integers) -> list[Instruction]:
-    """Calls that fire one channel in each lane of `state`, given as its number and as the rows `passed`."""
+    """Calls that fire one channel in each lane of `state`, given as the rows `passed`, and note its number."""
     table, width = network.stoichiometry, state.shape[1]
     entries = np.count_nonzero(table.amounts)
+    count: Instruction = (np.add.reduce, (passed[1:-1].view(np.uint8), 0, channel.dtype, channel))
+    if not network.size:
+        return [count]
     if table.largest > 127 or entries > 60:
-        return [(partial(table.add, state), (np.arange(width), channel))]
+        return [count, (partial(table.add, state), (np.arange(width), channel))]
     # Bytes are eight times as quick to add as floats, so the change is put together in bytes.
     fired, change = aligned((network.size, width), np.int8), aligned((table.rows, width), np.int8)
     scratch, flags = aligned((width,), np.int8), passed.view(np.int8)
-    calls: list[Instruction] = [(np.subtract, (flags[:-1], flags[1:], fired))]
+    calls: list[Instruction] = [count, (np.subtract, (flags[:-1], flags[1:], fired))]
     change[:] = 0
     for out, amounts in zip(change, table.table(range(table.rows)), strict=True):
         total = None

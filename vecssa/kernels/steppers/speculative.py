@@ -31,6 +31,7 @@ class SpeculativeStepper(Stepper):
         self._changes = network.stoichiometry.table(self._guessed).astype(np.int32)
         self._round_calls = len(program) + 12
         self._round_cost = 0.25 * (len(program) + network.size) + 2.0 * len(self._guessed) + 1
+        self._channel_type = np.min_scalar_type(network.size)
         self._bound: tuple[object, int] = None, 0
 
     @staticmethod
@@ -72,7 +73,7 @@ class SpeculativeStepper(Stepper):
         for rounds in range(1, _MOST_ROUNDS + 1):
             execute(self._propensities)
             np.less_equal(cumulative, np.multiply(choices, total, threshold), passed)
-            channels = np.add.reduce(passed_bytes, 0, np.uint8)
+            channels = np.add.reduce(passed_bytes, 0, self._channel_type)
             if previous is not None:
                 changed = channels != previous
                 # A few unsettled lanes are cheaper to cut short than to wait for.
