@@ -5,6 +5,9 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import vecssa as vs
+from vecssa.model.expression import Symbol, substitute
+from vecssa.model.reaction import write_equation
+from vecssa.model.syntax import write
 
 
 @dataclass(frozen=True)
@@ -49,3 +52,83 @@ def ring(reactions: int, count: int = 100) -> vs.Model:
         steps.append(vs.Reaction(f"-> {name}", rate="inflow"))
         steps.append(vs.Reaction(f"{name} + {following} -> {following}", rate=1 / count**2))
     return vs.Model(dict.fromkeys(names, count), steps, {"inflow": 1}, name=f"ring of {len(steps)}")
+
+
+def flattened(model: vs.SpatialModel) -> vs.Model:
+    """A model on a line as the well-mixed network that a peer needs, with a species for each voxel."""
+    voxels, reactions = model.grid.size, []
+    for voxel in range(voxels):
+        here = {name: Symbol(f"{name}_{voxel}") for name in model.species}
+        for channel in model.model.channels:
+            sides = (
+                tuple((here[name].name, n) for name, n in side)
+                for side in (channel.reactants, channel.products)
+            )
+            reactions.append(
+                vs.Reaction(write_equation(*sides), propensity=write(substitute(channel.propensity, here)))
+            )
+        for jump in model.jumps:
+            if 0 <= voxel + jump.direction < voxels:
+                equation = f"{jump.species}_{voxel} -> {jump.species}_{voxel + jump.direction}"
+                reactions.append(vs.Reaction(equation, rate=write(jump.rate)))
+    counts = {f"{name}_{k}": int(values[k]) for name, values in model.species.items() for k in range(voxels)}
+    return vs.Model(counts, reactions, model.parameters)
+
+
+@dataclass(frozen=True)
+class SpatialCase:
+    """The centred difference of `statistic` in `wrt` over `step` is `value`, to within `standard_error`.
+
+    `variance` belongs to one path. `printed` has the thesis's variances of the difference, by coupling.
+    """
+
+    model: vs.SpatialModel
+    end: float
+    statistic: str
+    wrt: str
+    step: float
+    value: float
+    standard_error: float
+    variance: float
+    half_width: float  # that the thesis aims at
+    printed: dict[str, float]
+
+
+SPATIAL_CASES = {
+    "3, Fisher–KPP": SpatialCase(
+        vs.examples.fisher_kpp(),
+        25,
+        "sum(A)",
+        "d",
+        0.01,
+        6274,
+        47,
+        15_900,
+        250,
+        {"SplitPropensity": 8479, "CommonProcess": 1869, "MultiChoice": 469},
+    ),
+    "8, diffusion": SpatialCase(
+        vs.examples.diffusion(),
+        50,
+        "sum(S2)",
+        "d",
+        0.1,
+        -877.74,
+        0,
+        4270.5,
+        10,
+        {"SplitPropensity": 606, "CommonProcess": 210},
+    ),
+    "9, biased diffusion": SpatialCase(
+        vs.examples.biased_diffusion(),
+        50,
+        "sum(S2)",
+        "dl",
+        0.5,
+        4566.18,
+        0,
+        30_429,
+        10,
+        {"SplitPropensity": 13_269, "CommonProcess": 6738, "GroupedSampling": 4206},
+    ),
+}

@@ -8,8 +8,6 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-import numpy as np
-
 import vecssa as vs
 from benchmarks.loops import Network, method_loop, pair_loop, sample
 from benchmarks.race import horizon
@@ -89,7 +87,7 @@ def well_mixed(problem: Problem) -> dict[str, Workload]:
             ("adaptive–exact", (leaps["adaptive"][1], exact)),
         )
     }
-    pairs["R-leap pair"] = (*leaps["R-leap"], None)
+    pairs["R-leap pair"] = (*leaps["R-leap"], vs.SplitPropensity())
 
     found = {}
     for method in (exact, vs.NextReaction(), *(fine for _, fine in leaps.values())):
@@ -112,9 +110,8 @@ def well_mixed(problem: Problem) -> dict[str, Workload]:
 
 def spatial(events: float) -> dict[str, Workload]:
     """Case study 8, diffusion with production in 101 voxels, for about this many events."""
-    local = vs.Model({"S1": 0, "S2": 0}, [vs.Reaction("2 S1 -> 2 S1 + S2", rate="r")], {"r": 0.01, "d": 1.0})
-    initial = {"S1": 250 * (np.arange(101) == 50), "S2": np.zeros(101, int)}
-    model = vs.SpatialModel(local, vs.Grid(101), jumps={"S1": "d"}, initial=initial)
+    model = vs.examples.diffusion()
+    local, initial = model.model, model.species
     end, exact = events / 700, vs.Direct()
     events = float(_simulate(model, end, "S2", exact, 100, 0)["steps"].mean())
     network, nudged = (Network.on_line(local, initial, {"S1": (d, d)}) for d in (1.0, 1.0 + NUDGE))

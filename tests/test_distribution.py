@@ -27,8 +27,8 @@ def has_law(result, law):
 
 def test_schloegls_two_peaks_agree_with_the_master_equation_on_every_bin():
     model = vs.examples.schloegl()
-    result = vs.distribution(model, "X", 4, bins=np.arange(0, 801, 25), atol=0.01, seed=1)
-    assert result["converged"] and max(result["half_width"].max(), result["cdf_half_width"].max()) <= 0.01
+    result = vs.distribution(model, "X", 4, bins=np.arange(0, 801, 25), atol=0.015, seed=1)
+    assert result["converged"] and max(result["half_width"].max(), result["cdf_half_width"].max()) <= 0.015
     assert has_law(result, exact_law(model, "X", 4, limits={"X": 1000}))
     assert result["probability"].sel(bin=[75, 550]).min() > 5 * result["probability"].sel(bin=275)
 

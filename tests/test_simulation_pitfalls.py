@@ -5,7 +5,7 @@ import pytest
 import xarray as xr
 from laws import follows, has_mean
 from scipy import stats
-from steppers import EXACT, LEAPS, PUBLIC_EXACT
+from steppers import EXACT, LEAPS, POISSON_LEAPS, PUBLIC_EXACT
 
 import vecssa as vs
 from vecssa import Event, Model
@@ -92,7 +92,7 @@ def test_a_rate_of_zero_never_fires(method):
     assert follows(paths["X"], stats.poisson(9))
 
 
-@public
+@pytest.mark.parametrize("method", PUBLIC_EXACT + POISSON_LEAPS, ids=repr)
 @pytest.mark.parametrize(
     ("propensity", "mean"), [("6 * time", 12), ("50 * (time >= 1 and time < 1.1)", 5)], ids=["ramp", "pulse"]
 )

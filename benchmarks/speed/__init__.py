@@ -1,1 +1,1 @@
-"""The speed and memory targets of simulation. Run ``python -m benchmarks.speed``."""
+"""The speed and memory targets. Run ``python -m benchmarks.speed``."""

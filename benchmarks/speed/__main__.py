@@ -1,6 +1,6 @@
 """Time vecssa beside rebop, libRoadRunner and GillesPy2, on one thread, and judge each target.
 
-    python -m benchmarks.speed                  # everything, in under five minutes
+    python -m benchmarks.speed                  # everything, in about half an hour
     python -m benchmarks.speed cases sweep      # just these sections
 
 It exits with 1 if a target is missed. Run nothing else on the machine meanwhile.
@@ -11,7 +11,7 @@ from __future__ import annotations
 import argparse
 import sys
 
-from benchmarks.speed import against_peers, floors, scaling
+from benchmarks.speed import against_peers, answers, floors, kernels, machines, scaling, space
 from benchmarks.speed.targets import PATHS, Settings
 from benchmarks.timing import machine, one_thread, print_table, timed
 
@@ -28,6 +28,19 @@ SECTIONS = {
     "memory": scaling.memory,
     "poisson": floors.poisson,
     "floors": floors.random_numbers,
+    "pairs": kernels.pairs,
+    "loops": kernels.loops,
+    "planner": answers.planner,
+    "overhead": answers.overhead,
+    "ladders": answers.ladders,
+    "distribution": answers.distribution,
+    "reduced": answers.reduced,
+    "inference": answers.inference,
+    "voxels": space.voxels,
+    "sensitivities": space.sensitivities,
+    "workers": machines.workers,
+    "streaming": machines.streaming,
+    "import": machines.importing,
 }
 
 

@@ -88,7 +88,7 @@ class PathJob:
 
     def dtypes(self) -> dict[str, type]:
         """The result's variables."""
-        counted = self.ensemble.model.species
+        counted = self.ensemble.model.species if all(method.whole_counts for method in self.methods) else ()
         types: dict[str, type] = {name: np.int64 if name in counted else np.float64 for name in self.outputs}
         leaps = not all(method.exact for method in self.methods)
         return (

@@ -1,0 +1,96 @@
+"""Sections on spatial models."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+
+import vecssa as vs
+from benchmarks.cases import SPATIAL_CASES, flattened
+from benchmarks.peers import fastest_peer
+from benchmarks.race import LARGEST_GAP
+from benchmarks.speed.answers import SCORE, between_peer_runs
+from benchmarks.speed.targets import Settings, Target
+from benchmarks.timing import interleave, peak_megabytes, print_table
+
+COUPLINGS = [vs.SplitPropensity(), vs.CommonProcess(), vs.GroupedSampling(), vs.MultiChoice(67)]
+_SHEET = """
+import numpy as np, vecssa as vs
+start = np.zeros((64, 64), int)
+start[32, 32] = 1000
+model = vs.SpatialModel(vs.examples.diffusion().model, vs.Grid((64, 64)), {"S1": "d"}, {"S1": start})
+for method in (vs.Direct(), vs.TauLeap(0.1)):
+    vs.simulate(model, [0.25, 0.5], paths=1000, method=method, seed=1, progress=False)
+"""
+
+
+def voxels(settings: Settings) -> list[Target]:
+    """Diffusion with production up to time 4, in ns per event, and the memory of 1,000 paths on a 64 × 64 grid."""
+    line, end, paths = vs.examples.diffusion(), 4, settings.paths * 2 // 5
+    long = vs.SpatialModel(line.model, vs.Grid(1001), {"S1": "d"}, {"S1": 250 * (np.arange(1001) == 500)})
+    shared = {"paths": paths, "seed": 1, "progress": False}
+    calls = {
+        name: partial(vs.estimate, model, "sum(S2)", end, **shared)
+        for name, model in (("101", line), ("1,001", long))
+    }
+    for coupling in COUPLINGS:
+        calls[repr(coupling)] = partial(
+            vs.sensitivity, line, "sum(S2)", end, wrt="d", step=0.1, coupling=coupling, **shared
+        )
+    events = float(vs.simulate(line, end, paths=400, species=[], seed=1)["steps"].mean())
+    peer, before = fastest_peer(flattened(line), end)
+    timings = interleave(calls, settings.rounds if settings.full else 1)
+    theirs = min(before, fastest_peer(flattened(line), end, names=[peer])[1])
+    costs = {name: timings.seconds(name) / paths for name in calls} | {f"{peer}, 101": theirs}
+    print_table(
+        ["voxels, or pair", "ns per event"], [(name, 1e9 * cost / events) for name, cost in costs.items()]
+    )
+    return [
+        Target("An event's cost on 101 voxels over the peer's", costs["101"] / theirs, "at most", 0.25),
+        Target("An event's cost on 1,001 voxels over 101", timings.ratio("1,001", "101"), "at most", 4),
+        *(
+            Target(f"A pair's cost over one path: {c!r}", timings.ratio(repr(c), "101"), "at most", 4)
+            for c in COUPLINGS
+        ),
+        Target("Peak MB on a 64 × 64 grid", peak_megabytes(_SHEET), "at most", 2000),
+    ]
+
+
+def sensitivities(settings: Settings) -> list[Target]:
+    """sensitivity() choosing its coupling, against independent runs of the fastest peer, projected."""
+    targets = []
+
+    def rows() -> Iterator[list[object]]:
+        for name, case in SPATIAL_CASES.items():
+            keywords = {
+                "wrt": case.wrt,
+                "step": case.step,
+                "atol": case.half_width,
+                "seed": 1,
+                "progress": False,
+            }
+            call = partial(vs.sensitivity, case.model, case.statistic, case.end, **keywords)
+            seconds, result, per_path = between_peer_runs(flattened(case.model), case.end, call)
+            theirs = 2 * per_path * 2 * case.variance * (SCORE / (case.half_width * case.step)) ** 2
+            gap = abs(result["estimate"] - case.value) / np.hypot(
+                result["standard_error"], case.standard_error
+            )
+            gain = theirs / seconds if gap < LARGEST_GAP else math.nan
+            targets.append(
+                Target(f"Speed-up of the automatic sensitivity: case {name}", gain, "at least", 20)
+            )
+            chosen = result.attrs["coupling"] + " with controls" * ("controls" in result.attrs["reason"])
+            yield [
+                name,
+                f"{float(result['estimate']):.0f} ± {case.half_width}",
+                chosen,
+                seconds,
+                theirs,
+                gain,
+            ]
+
+    print_table(["case study", "derivative", "coupling", "seconds", "peer, projected", "speed-up"], rows())
+    return targets

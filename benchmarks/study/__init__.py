@@ -1,0 +1,1 @@
+"""When arrays beat loops. Run ``python -m benchmarks.study``."""
