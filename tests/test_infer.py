@@ -92,7 +92,7 @@ def test_parameters_that_explode_are_rejected_without_an_error():
         {"time": [3], "X": [45]},
         priors={"k": stats.uniform(0, 20)},
         tolerances=[30, 3],
-        samples=200,
+        samples=2000,
         seed=5,
     )
     chances = stats.nbinom.pmf(np.arange(32, 39)[:, None], 10, np.exp(-3 * RATES)).sum(axis=0)

@@ -1,5 +1,8 @@
 """Stochastic reaction networks to a stated accuracy, in NumPy."""
 
+from importlib import import_module as _import_module
+from typing import TYPE_CHECKING, Any
+
 from vecssa import examples
 from vecssa._version import __version__
 from vecssa.couplings.common import CommonProcess
@@ -11,7 +14,6 @@ from vecssa.errors import ModelError, SimulationError, VecssaWarning
 from vecssa.estimators.multilevel import Multilevel
 from vecssa.estimators.path_statistics import FirstPassage, Variance
 from vecssa.estimators.statistics import TimeAverage
-from vecssa.formats import load_model, save_model
 from vecssa.methods.adaptive_tau_leap import AdaptiveTauLeap
 from vecssa.methods.direct import Direct
 from vecssa.methods.hybrid import Deterministic, Hybrid
@@ -24,15 +26,32 @@ from vecssa.model.grid import Grid
 from vecssa.model.model import Model
 from vecssa.model.reaction import Reaction
 from vecssa.model.space import SpatialModel
-from vecssa.results.plots import plot, plot_levels
-from vecssa.results.posteriors import to_arviz
-from vecssa.results.summary import summary
 from vecssa.verbs.couple import couple
-from vecssa.verbs.distribution import distribution
-from vecssa.verbs.estimate import estimate
-from vecssa.verbs.infer import infer
-from vecssa.verbs.sensitivity import sensitivity
 from vecssa.verbs.simulate import simulate
+
+if TYPE_CHECKING:
+    from vecssa.formats import load_model, save_model
+    from vecssa.results.plots import plot, plot_levels
+    from vecssa.results.posteriors import to_arviz
+    from vecssa.results.summary import summary
+    from vecssa.verbs.distribution import distribution
+    from vecssa.verbs.estimate import estimate
+    from vecssa.verbs.infer import infer
+    from vecssa.verbs.sensitivity import sensitivity
+
+# Imported on first use, so that `import vecssa` takes little longer than `import xarray`.
+_ON_FIRST_USE = {
+    "load_model": "vecssa.formats",
+    "save_model": "vecssa.formats",
+    "plot": "vecssa.results.plots",
+    "plot_levels": "vecssa.results.plots",
+    "to_arviz": "vecssa.results.posteriors",
+    "summary": "vecssa.results.summary",
+    "distribution": "vecssa.verbs.distribution",
+    "estimate": "vecssa.verbs.estimate",
+    "infer": "vecssa.verbs.infer",
+    "sensitivity": "vecssa.verbs.sensitivity",
+}
 
 __all__ = [
     "AdaptiveTauLeap",
@@ -75,3 +94,13 @@ __all__ = [
     "summary",
     "to_arviz",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _ON_FIRST_USE:
+        raise AttributeError(f"module 'vecssa' has no attribute {name!r}")
+    return globals().setdefault(name, getattr(_import_module(_ON_FIRST_USE[name]), name))
+
+
+def __dir__() -> list[str]:
+    return __all__

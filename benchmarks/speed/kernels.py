@@ -11,7 +11,7 @@ from benchmarks.speed.targets import Settings, Target
 from benchmarks.timing import interleave, paths_within, print_table
 from benchmarks.workloads import Problem, spatial, well_mixed
 
-GENE = CASES["gene_network"]
+GENE, PREDATORS = CASES["gene_network"], CASES["lotka_volterra"]
 
 
 def pairs(settings: Settings) -> list[Target]:
@@ -31,7 +31,9 @@ def pairs(settings: Settings) -> list[Target]:
             for c in limits
         }
         timings = interleave(
-            {"alone": partial(vs.simulate, GENE.model, end, method=fine, **shared), **calls}, settings.rounds
+            {"alone": partial(vs.simulate, GENE.model, end, method=fine, **shared), **calls},
+            settings.rounds,
+            warm_up=not fine.exact,
         )
         ratios[name] = [timings.ratio(coupling, "alone") for coupling in limits]
     print_table(["pair", *map(repr, limits)], [(name, *each) for name, each in ratios.items()])
@@ -45,6 +47,9 @@ def pairs(settings: Settings) -> list[Target]:
 def loops(settings: Settings) -> list[Target]:
     """Each method and coupling against its plain loop, in ns per exact event: the gene network, and diffusion."""
     workloads = well_mixed(Problem.of(GENE.model, GENE.end, GENE.statistic, 1000)) | spatial(300)
+    # A first R-leap of the gene network outlasts the whole run, so those are timed on Lotka–Volterra.
+    predators = well_mixed(Problem.of(PREDATORS.model, PREDATORS.end, PREDATORS.statistic, 1000))
+    workloads |= {name: predators[name] for name in ("RLeap", "R-leap pair")}
     gains = {}
 
     def rows() -> Iterator[list[object]]:

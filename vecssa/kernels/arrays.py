@@ -18,6 +18,10 @@ Instruction = tuple[Callable[..., Any], tuple[Any, ...]]  # a function, and its 
 EVERY = slice(None)
 _CACHE_LINE = 64
 
+# glibc keeps freed memory for reuse only up to twice the largest block it has seen freed. Without this, which
+# touches no page, a loop's temporaries go back to the system at every step and are faulted in again.
+np.empty(31 << 20, np.uint8)
+
 
 def aligned(shape: tuple[int, ...], dtype: DTypeLike = np.float64) -> NDArray[Any]:
     """An empty array that starts on a cache line, where vector instructions run fastest."""
@@ -50,6 +54,15 @@ def count_true(mask: Mask) -> Integers:
 def pick(values: NDArray[Any], lanes: Lanes) -> NDArray[Any]:
     """`values[..., lanes]`, several times faster than fancy indexing and in row order."""
     return values[..., lanes] if isinstance(lanes, slice) else values.take(lanes, axis=-1)
+
+
+def put(values: NDArray[Any], lanes: Lanes, new: NDArray[Any]) -> None:
+    """`values[:, lanes] = new`, row by row if the rows are few, which is several times faster."""
+    if isinstance(lanes, slice) or len(values) * 200 > lanes.size:
+        values[:, lanes] = new
+        return
+    for row, each in zip(values, new, strict=True):
+        row[lanes] = each
 
 
 def execute(instructions: list[Instruction]) -> None:

@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from vecssa.errors import LARGEST_COUNT
-from vecssa.kernels.arrays import EVERY, Floats, Integers, Lanes, Mask, pick
+from vecssa.kernels.arrays import EVERY, Floats, Integers, Lanes, Mask, pick, put
 from vecssa.kernels.binomial import invert_binomial
 from vecssa.kernels.network import Network
 from vecssa.kernels.observers import Observer
@@ -185,7 +185,8 @@ class Leaper:
             self.state, self.start, self.rates, self.stop = state, now, rates, stop
         else:
             self.start[lanes], self.stop[lanes] = now, stop
-            self.state[:, lanes], self.rates[:, lanes] = state, rates
+            put(self.state, lanes, state)
+            put(self.rates, lanes, rates)
 
     def drop_finished(self, ended: Mask | None = None) -> Integers | None:
         """Drop the lanes that have reached the end or are abandoned. Gives those kept, if any went.

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from vecssa.kernels.arrays import Floats, Integers, Mask, pick
+from vecssa.kernels.arrays import Floats, Integers, Mask, pick, put
 from vecssa.kernels.network import Network
 from vecssa.kernels.program import Program
 from vecssa.kernels.span import Span
@@ -57,13 +57,8 @@ class Schedule:
 
 
 def store(values: Floats, slots: Integers, columns: Integers, readings: Floats) -> None:
-    """`values[:, slots, columns] = readings`, row by row if they are few, which is several times faster."""
-    places = slots * values.shape[2] + columns
-    if len(values) * 200 > places.size:
-        values.reshape(len(values), -1)[:, places] = readings
-        return
-    for row, reading in zip(values.reshape(len(values), -1), readings, strict=True):
-        row[places] = reading
+    """`values[:, slots, columns] = readings`, but faster."""
+    put(values.reshape(len(values), -1), slots * values.shape[2] + columns, readings)
 
 
 class States(Observer):
@@ -93,11 +88,8 @@ class _Running(Observer):
             store(self.values, slots, columns, pick(self._total, columns) + partial)
         if span.columns.size == self._total.shape[1]:
             self._total += whole
-        elif len(whole) * 200 > span.columns.size:
-            self._total[:, span.columns] += whole
         else:
-            for total, more in zip(self._total, whole, strict=True):
-                total[span.columns] += more
+            put(self._total, span.columns, pick(self._total, span.columns) + whole)
 
 
 class Integrals(_Running):

@@ -10,7 +10,7 @@ from vecssa.kernels.randomness import normal, uniform
 LARGE = 12.0  # from this mean on, an asymptotic inverse beats summing the distribution
 RARE = 0.25  # below this average mean, most draws are settled by one comparison
 _FEW = 1500  # draws; inversion takes some forty NumPy calls, however few there are
-_CHUNK = 1 << 14  # draws whose temporaries fit in the cache
+_CHUNK = 1 << 15  # draws whose temporaries fit in the cache
 _LONGEST_SEARCH = 80  # a count with mean 18 passes this with probability 1e-27
 
 
@@ -18,16 +18,18 @@ def poisson(rng: np.random.Generator, means: Floats) -> Floats:
     """A Poisson count, as a float, for each of `means` (channel, lane)."""
     if means.size < _FEW:
         return rng.poisson(means).astype(np.float64)
-    counts = np.zeros(means.shape)
+    counts = np.empty(means.shape)
     # A channel's means are alike from lane to lane, so whole rows can usually go one way.
     average = means.sum(axis=1) / means.shape[1]
     kinds = np.searchsorted([0.0, RARE, LARGE], average)
+    counts[kinds == 0] = 0
     rows_at_once = max(1, _CHUNK // means.shape[1])
     for kind, draw in ((1, _mostly_zero), (2, _mostly_small), (3, _mostly_large)):
         rows = np.flatnonzero(kinds == kind)
         for first in range(0, rows.size, rows_at_once):
             some = rows[first : first + rows_at_once]
-            counts[some] = draw(rng, means[some].reshape(-1)).reshape(some.size, -1)
+            chosen = slice(some[0], some[-1] + 1) if some[-1] - some[0] < some.size else some
+            counts[chosen] = draw(rng, means[chosen].reshape(-1)).reshape(some.size, -1)
     return counts
 
 

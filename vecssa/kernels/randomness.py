@@ -30,7 +30,7 @@ def _trailing(rng: np.random.Generator, ticks: int) -> Floats:
     return ((rng.bit_generator.random_raw((ticks, 1)) >> np.uint64(44)) + 0.5) * 2.0**-20
 
 
-def _to_uniform(halves: NDArray[np.uint32], trailing: Floats, out: Floats) -> Floats:
+def _to_uniform(halves: NDArray[np.uint32], trailing: Floats | float, out: Floats) -> Floats:
     out[...] = halves
     np.add(out, trailing, out)
     return np.multiply(out, _HALF_WORD, out)
@@ -67,7 +67,10 @@ def tick_randomness(rng: np.random.Generator, ticks: int, width: int) -> Iterato
 
 
 def uniform(rng: np.random.Generator, count: int) -> Floats:
-    return rng.random(count) if count < _SMALL else fill_uniform(rng, np.empty((1, count)))[0]
+    if count < _SMALL:
+        return rng.random(count)
+    halves = rng.bit_generator.random_raw(count // 2 + 2).view(np.uint32)
+    return _to_uniform(halves[:count], ((int(halves[-1]) >> 12) + 0.5) * 2.0**-20, np.empty(count))
 
 
 def normal(rng: np.random.Generator, count: int) -> Floats:

@@ -11,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from vecssa.couplings.base import Side
-from vecssa.kernels.arrays import EVERY, Floats, Integers, accumulate, pick
+from vecssa.kernels.arrays import EVERY, Floats, Integers, accumulate, pick, put
 from vecssa.kernels.leaping import Leaper
 from vecssa.kernels.observers import Observer
 from vecssa.kernels.poisson import poisson
@@ -96,8 +96,8 @@ class _Follower(Observer):
         numbers += (np.where(kept, pick(self._cells, columns), self._cells.size) * depth).take(own)
         np.putmask(numbers, span.channels >= size, self._cells.size * depth)
         self._rings.reshape(-1)[numbers] = passed.take(channels * ((ticks + 1) * width) + place)
-        self._next[:, columns] += ranks[:, -1] * kept
-        self._known[:, columns] = np.where(kept, passed[:, -2], pick(self._known, columns))
+        put(self._next, columns, pick(self._next, columns) + ranks[:, -1] * kept)
+        put(self._known, columns, np.where(kept, passed[:, -2], pick(self._known, columns)))
 
     def _leap(self, ticks: int, least: int) -> bool:
         """Land the leaps whose arrivals are known, and those that can wait no longer for want of room."""
@@ -114,7 +114,8 @@ class _Follower(Observer):
             return False
         target, known, first = (pick(a, lanes) for a in (target, self._known, self._first))
         beyond = self._first_beyond(pick(self._cells, lanes), first, pick(self._next, lanes), target)
-        self._first[:, lanes], self._read[:, lanes] = beyond, np.minimum(target, known)
+        put(self._first, lanes, beyond)
+        put(self._read, lanes, np.minimum(target, known))
         leaper.land(beyond - first + poisson(self._rng, np.maximum(target - known, 0.0)), lanes)
         return True
 

@@ -12,7 +12,7 @@ from dataclasses import replace
 import numpy as np
 
 from vecssa.couplings.base import Side
-from vecssa.kernels.arrays import EVERY, Lanes, pick
+from vecssa.kernels.arrays import EVERY, Lanes, pick, put
 from vecssa.kernels.exact import run_exact
 from vecssa.kernels.leaping import Leaper
 from vecssa.kernels.observers import Observer
@@ -23,6 +23,8 @@ from vecssa.kernels.stretch import Stretch
 from vecssa.kernels.tally import Tally
 from vecssa.methods.base import ExactMethod, PoissonLeap
 from vecssa.methods.direct import Direct
+
+_CACHED = 1 << 17  # propensities of a stretch
 
 
 def run_exact_and_leap(exact: Side, leap: Side, rng: np.random.Generator) -> tuple[Tally, Tally]:
@@ -48,8 +50,8 @@ class _Follower(Observer):
         self.values_per_tick = 2 * leaper.network.size + leaper.network.counted
 
     def longest_stretch(self) -> int:
-        """A stretch is gone over once for each leap that it meets, so it should meet few."""
-        return max(8, int(self._ticks_per_leap))
+        """A stretch is gone over once for each leap that it meets, so it should meet few, and fit the cache."""
+        return max(8, min(int(self._ticks_per_leap), _CACHED // max(1, self._taken.size)))
 
     def observe(self, span: Span) -> None:
         if isinstance(span, Stretch):
@@ -75,10 +77,16 @@ class _Follower(Observer):
             taken = scratch < frozen
             taken &= fired
             taken &= inside
-            self._taken[:, lanes] += np.add.reduce(taken.view(np.uint8), 1, np.uint16)
+            put(
+                self._taken,
+                lanes,
+                pick(self._taken, lanes) + np.add.reduce(taken.view(np.uint8), 1, np.uint16),
+            )
             np.minimum(rates, frozen, out=scratch)
             covered = np.einsum("jkn,kn->jn", scratch, within[1:] - within[:-1])
-            self._owed[:, lanes] += frozen[:, 0] * (within[-1] - within[0]) - covered
+            put(
+                self._owed, lanes, pick(self._owed, lanes) + frozen[:, 0] * (within[-1] - within[0]) - covered
+            )
 
             over = np.flatnonzero((stop <= times[-1]) & (leaper.start[lanes] < leaper.network.end))
             if not over.size:
