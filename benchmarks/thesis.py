@@ -49,15 +49,15 @@ def _adaptive(*xis: float) -> vs.Multilevel:
 geometric, GENE = vs.Multilevel.geometric, CASES["gene_network"]
 STUDIES = [
     Study("1, time average", AVERAGE, geometric(3 / 81, 3, 2), 0.1, 899.91, None),
-    Study("1, A(3), R-leap", CASES["logistic"], vs.Multilevel([vs.RLeap(256), vs.RLeap(1)]), 1, 999.6, None),
+    Study("1, A(3), R-leap", CASES["logistic"], vs.Multilevel([vs.RLeap(27), vs.RLeap(1)]), 1, 999.6, None),
     Study(
         "2, split", GENE, geometric(1 / 9, 3, 5), 1, 3714.23, 44, [1.03e6, 16287, 2667, 658, 196, 48.3, 38.8]
     ),
-    Study("2, split, tuned", GENE, geometric(1 / 4, 4, 4), 1, None, 44),
-    Study("2, common process", GENE, geometric(1 / 4, 4, 3, coupling=COMMON), 1, None, 60),
+    Study("2, split, tuned", GENE, geometric(1 / 9, 3, 3), 1, None, 44),
+    Study("2, common process", GENE, geometric(1 / 9, 3, 3, coupling=COMMON), 1, None, 60),
     Study("4", CASES["mapk"], geometric(250 / 16, 4, 3), 1, 2683.16, None, [15806, 536, 161, 32.5, 10.6]),
     Study("5", CASES["dimerisation"], _adaptive(0.18, 0.06, 0.02), 1, 20591.6, 27),
-    Study("6", CASES["growth"], _adaptive(1, 0.2, 0.04), 2.5, 1535.3, 137),
+    Study("6", CASES["growth"], _adaptive(0.4, 0.1), 2.5, 1535.3, 137),
     Study("7", CASES["lotka_volterra"], geometric(3 / 4096, 4, 1, coupling=COMMON), 1, 783.4, 2.5),
 ]
 

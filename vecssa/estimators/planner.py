@@ -56,7 +56,7 @@ def prepare(
         return Plan(
             Multilevel([Direct()]), None, "A fixed number of paths was asked for, so they are exact ones."
         )
-    search = Search(question, accuracy, pilots, min(1e12, 1e9 * runner.seconds_allowed))
+    search = Search(question, accuracy, pilots, min(1e12, 4e8 * runner.seconds_allowed))
     if ladder is not None:
         return _complete(ladder, search)
     obstacle = _obstacle(question.ensemble.network)

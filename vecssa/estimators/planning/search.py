@@ -41,6 +41,7 @@ from vecssa.methods.direct import Direct
 
 EASY = 5e8  # counted work below which no plan could repay its pilots
 _ONE_PILOT, _ALL_PILOTS = 1 / 8, 1 / 4  # shares of the best plan's cost
+_GOOD_GAIN = 20
 _LADDER_DOUBT = 1.5
 _MEAN_FIELD = 3e7  # counted work of solving the rate equations once
 _EXACT = Multilevel([Direct()])
@@ -97,14 +98,16 @@ class Search:
 
         leading = kinds[0] if kinds else []
         controls = self.try_adjoint(self.stand_in(leading)) if may_control else None
-        if controls or not may_control:
+        # Where the adjoint leaves much of the noise, learning is likelier to pay than any ladder is.
+        ladders_first = not may_control or self.best.cost < self.plain_cost / _GOOD_GAIN
+        if ladders_first:
             self.survey(leading, SplitPropensity(), controls)
         trained = self.try_learning(leading, self.stand_in(leading)) if may_control else None
-        if trained and self.best.controls is not None and self.best.controls.fitted is trained.fitted:
+        if trained and self.best.controls and self.best.controls.fitted is trained.fitted:
             on_pilot = [rung for rung in leading if rung.steps * 4 >= trained.check.steps]
             self.survey(on_pilot, SplitPropensity(), trained, share=0.25)
-        elif may_control and not controls:
-            self.survey(leading, SplitPropensity(), None)
+        elif not ladders_first:
+            self.survey(leading, SplitPropensity(), controls)
         if len(self.best.ladder.levels) > 1 or self.best.controls is None:
             for rungs in kinds[1:]:
                 self.survey(rungs, SplitPropensity(), self.best.controls, share=0.25)
