@@ -71,9 +71,9 @@ class Derivative:
             wider = min([m for m in runs if m >= _WIDER * multiple], default=_WIDER * multiple)
             if wider not in runs:
                 runs[wider] = self.start(wider)
-            runs[wider][1].reach(_looser(accuracy))
             if accuracy.paths is None:
                 self.driver.sample([PILOT])
+            runs[wider][1].reach(_looser(accuracy))
             excess = self._excess(*runs[wider], accuracy)
             if excess <= 1 or not (may_shrink and shrinks):
                 self.converged = self.driver.reach(accuracy)
