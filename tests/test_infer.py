@@ -131,6 +131,7 @@ FILES = {
     "gzip": gzip.compress(CLEAN.encode()),
     "continental": b"sep=;\nTime;x;y\n0,5;1.234;\n1,5;800;434\n",
     "title and gaps": b"Counts over time, day 3\n\n,,\nTIME (min), X , Y [cells],\n\n0.5,1234,NA,\n,,,\n1.5,800,434,\n",
+    "remarks": b"time,X,Y,Remarks\n0.5,1234,,checked\n1.5,800,434,\n",
     "quoted": b'"","t","X","Y"\n"1","0.5","1,234","n/a"\n"2","1.5","800","434"\n',
     "aligned and unsorted": b"# time   Y    X\n  1.5  434  800\n  0.5   -  1234\n",
 }
@@ -160,7 +161,9 @@ def test_a_dataset_a_frame_and_a_file_give_the_same_posterior(tmp_path):
     [
         ("day,X\n1,2\n", "no header with a column called time"),
         ("time,Z\n1,2\n", "no species or observable"),
-        ("time,X\n1,many\n", "line 2 under 'X', has 'many'"),
+        ("time,X\n1,many\n2,5\n", "line 2 under 'X', has 'many'"),
+        ("time,X\n1,many\n", "must be numbers"),
+        ("time,X\n#N/A,5\n2,5\n", "time that is missing"),
         ("time,X\n1,5,20\n", "separate the columns with semicolons"),
         ("time;X\n1;1.234\n", "could mean 1234 or 1.234"),
         ("time;X\n0.5;2\n1,5;3\n", "mixes decimal"),

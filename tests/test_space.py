@@ -118,6 +118,17 @@ def test_a_leap_has_the_law_that_it_has_on_the_flattened_model(method):
     assert all(same_law(spatial[:, k], flat[f"A{k}"], 1e-5) for k in range(3))
 
 
+@pytest.mark.parametrize("coupling", COUPLINGS[:2], ids=repr)
+@pytest.mark.parametrize("leap", [vs.TauLeap(0.4), vs.AdaptiveTauLeap(0.5)], ids=repr)
+def test_a_leap_and_an_exact_path_have_the_joint_law_that_they_have_flattened(leap, coupling):
+    call = {"paths": 15_000, "coarse": leap, "coupling": coupling}
+    spatial, flat = vs.couple(WAVE, END, seed=3, **call)["A"], vs.couple(flat_wave(), END, seed=4, **call)
+    assert is_exact(spatial.sel(level="fine").values)
+    for k in range(3):
+        assert same_law(spatial[0, :, k], flat[f"A{k}"][0], 1e-5)
+        assert same_law(spatial[..., k].diff("level"), flat[f"A{k}"].diff("level"), 1e-5)
+
+
 @pytest.mark.parametrize("controls", [False, True])
 @pytest.mark.parametrize(
     "method",

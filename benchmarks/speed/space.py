@@ -40,6 +40,8 @@ def voxels(settings: Settings) -> list[Target]:
         calls[repr(coupling)] = partial(
             vs.sensitivity, line, "sum(S2)", end, wrt="d", step=0.1, coupling=coupling, **shared
         )
+    calls["split tau–exact"] = partial(vs.couple, line, end, coarse=vs.TauLeap(0.25), species="S2", **shared)
+    pairs = list(calls)[2:]
     events = float(vs.simulate(line, end, paths=400, species=[], seed=1)["steps"].mean())
     peer, before = fastest_peer(flattened(line), end)
     timings = interleave(calls, settings.rounds if settings.full else 1)
@@ -52,8 +54,8 @@ def voxels(settings: Settings) -> list[Target]:
         Target("An event's cost on 101 voxels over the peer's", costs["101"] / theirs, "at most", 0.25),
         Target("An event's cost on 1,001 voxels over 101", timings.ratio("1,001", "101"), "at most", 4),
         *(
-            Target(f"A pair's cost over one path: {c!r}", timings.ratio(repr(c), "101"), "at most", 4)
-            for c in COUPLINGS
+            Target(f"A pair's cost over one path: {name}", timings.ratio(name, "101"), "at most", 4)
+            for name in pairs
         ),
         Target("Peak MB on a 64 × 64 grid", peak_megabytes(_SHEET), "at most", 2000),
     ]

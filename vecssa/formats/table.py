@@ -7,6 +7,7 @@ import os
 import re
 import unicodedata
 from collections.abc import Callable, Sequence
+from typing import Any
 
 from vecssa.errors import ModelError, shorten
 from vecssa.formats.source import read_text
@@ -15,20 +16,22 @@ Row = tuple[int, list[str]]  # a line's number and its cells
 
 _MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "nd", "n.d.", "-", "--", "?", ".", "<na>"}
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
+_COMMENT = re.compile(
+    r"\s*(```|#(?![A-Z/0]+[!?]|N/A|#{2,}[,;\t]))"
+)  # #N/A and #REF! are cells of a spreadsheet
 _DELIMITERS = ("\t", ";", ",", "|", " ")
 _HEADER_WITHIN = 100  # lines
 
 
-def read_table(
-    source: str | os.PathLike[str], is_time: Callable[[str], bool]
-) -> list[tuple[str, list[float]]]:
-    """Each column's heading and values, with NaN where one is missing. The header is the row that names time."""
+def read_table(source: str | os.PathLike[str], is_time: Callable[[str], bool]) -> list[tuple[str, list[Any]]]:
+    """Each column's heading and values, with NaN where one is missing. The header is the row that names time.
+
+    A column with no number in it, such as remarks, stays text.
+    """
     text, subject = read_text(source)
     lines = [(number, line) for number, line in enumerate(text.split("\n"), 1) if line.strip()]
     delimiter, header, start = _find_header(lines, is_time, subject)
-    rows = [
-        (n, _cells(line, delimiter)) for n, line in lines[start + 1 :] if not line.lstrip().startswith("#")
-    ]
+    rows = [(n, _cells(line, delimiter)) for n, line in lines[start + 1 :] if not _COMMENT.match(line)]
     rows = [(number, cells) for number, cells in rows if any(cells) and cells != header]
     for number, cells in rows:
         if any(cells[len(header) :]):
@@ -37,20 +40,16 @@ def read_table(
                 "have decimal commas, separate the columns with semicolons."
             )
     mark = _decimal_mark(rows, delimiter, subject)
-    columns = []
+    columns: list[tuple[str, list[Any]]] = []
     for place, heading in enumerate(header):
-        entries = [(number, row[place] if place < len(row) else "") for number, row in rows]
-        if heading:
-            columns.append(
-                (
-                    heading,
-                    [
-                        _number(cell, mark, f"{subject}, on line {n} under {heading!r},")
-                        for n, cell in entries
-                    ],
-                )
-            )
-        elif place and any(cell for _, cell in entries):  # a first column without a heading numbers the rows
+        entries = {number: row[place] if place < len(row) else "" for number, row in rows}
+        given = [cell for cell in entries.values() if cell.lower() not in _MISSING]
+        if heading and given and not any(re.fullmatch(r"[\W\deE]+", cell) for cell in given):
+            columns.append((heading, list(entries.values())))
+        elif heading:
+            where = [f"{subject}, on line {number} under {heading!r}," for number in entries]
+            columns.append((heading, list(map(_number, entries.values(), mark * len(rows), where))))
+        elif place and given:  # a first column without a heading numbers the rows
             raise ModelError(
                 f"{subject} has values in column {place + 1}, but no heading there. Name it or remove it."
             )

@@ -38,7 +38,8 @@ def read_data(data: Any, model: Model | SpatialModel) -> tuple[Floats, dict[str,
         raise ModelError(f"data must have exactly one coordinate or column called time, but has {headings}.")
     times, observed = _numbers(clocks[0], "time"), {}
     for heading, values in columns:
-        if is_time(heading) or (heading in _BOOKKEEPING and heading not in known):
+        is_extra = heading in _BOOKKEEPING or _is_remarks(values)
+        if is_time(heading) or (is_extra and _UNIT.sub("", heading).lower() not in map(str.lower, known)):
             continue
         name = _match(heading, known, isinstance(model, SpatialModel))
         if name in observed:
@@ -111,6 +112,13 @@ def _from_dataset(data: xr.Dataset, model: Model | SpatialModel, is_time: Any) -
         for index in np.ndindex(values.shape[: len(space)]):
             columns.append((f"{name}{list(index) if index else ''}", values[index]))
     return columns
+
+
+def _is_remarks(values: Any) -> bool:
+    texts = [each for each in np.ravel(np.array(values, object)) if isinstance(each, str)]
+    return any(re.search("[^\\W\\deE]", text) for text in texts) and not any(
+        text.strip().isdigit() for text in texts
+    )
 
 
 def _match(heading: str, known: list[str], in_space: bool) -> str:

@@ -7,10 +7,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from vecssa.couplings.base import Coupling, OwnLoop, Side
+from vecssa.couplings.independent import Independent
 from vecssa.couplings.on_lattice import run_on_lattice
 from vecssa.couplings.split.exact_exact import run_exact_pair
 from vecssa.couplings.split.exact_leap import run_exact_and_leap
 from vecssa.couplings.split.leap_leap import run_leap_pair
+from vecssa.couplings.split.voxel_leap import run_exact_and_leap_on_grid
 from vecssa.couplings.split.voxels import SplitStepper
 from vecssa.errors import ModelError
 from vecssa.kernels.network import Network
@@ -48,18 +50,18 @@ class SplitPropensity(Coupling):
     def run(self, coarse: Side, fine: Side, rng: np.random.Generator) -> tuple[Tally, Tally]:
         if loop := OwnLoop.find(coarse.method, fine.method, fine.network):
             return loop.run(self, coarse, fine, rng)
+        on_grid = isinstance(fine.network, SpatialNetwork) and fine.network.size > 0
         if coarse.method.exact and fine.method.exact:
-            if isinstance(fine.network, SpatialNetwork):
-                return _run_on_grid(coarse, fine, rng)
-            return run_exact_pair(coarse, fine, rng)
+            if on_grid:
+                return run_on_lattice(coarse, fine, SplitStepper(coarse, fine, rng))
+            return (
+                run_exact_pair(coarse, fine, rng)
+                if fine.network.size
+                else Independent().run(coarse, fine, rng)
+            )
+        run_mixed = run_exact_and_leap_on_grid if on_grid else run_exact_and_leap
         if fine.method.exact:
-            return run_exact_and_leap(fine, coarse, rng)[::-1]
+            return run_mixed(fine, coarse, rng)[::-1]
         if coarse.method.exact:
-            return run_exact_and_leap(coarse, fine, rng)
+            return run_mixed(coarse, fine, rng)
         return run_leap_pair(coarse, fine, rng)
-
-
-def _run_on_grid(coarse: Side, fine: Side, rng: np.random.Generator) -> tuple[Tally, Tally]:
-    if not fine.network.size:
-        return coarse.run_alone(rng), fine.run_alone(rng)
-    return run_on_lattice(coarse, fine, SplitStepper(coarse, fine, rng))

@@ -36,6 +36,7 @@ from vecssa.estimators.planning.rungs import Rung, families, steps_to_follow
 from vecssa.estimators.question import Question
 from vecssa.estimators.samplers import Batch
 from vecssa.kernels.arrays import Floats
+from vecssa.kernels.spatial_network import SpatialNetwork
 from vecssa.methods.base import Method
 from vecssa.methods.direct import Direct
 
@@ -319,7 +320,12 @@ class _Survey:
         variances = [pair.variance for pair in pairs] + [pairs[-1].variance * np.clip(falls, 0.2, 1.0)]
         plain = self.search.exact_cost(np.empty(0))
         exact = self.search.exact_cost(np.empty(0), self.controls if controlled else None)
-        following = plain.work * (2.5 if isinstance(self.coupling, SplitPropensity) else 4)
+        network, is_split = self.search.network, isinstance(self.coupling, SplitPropensity)
+        following = plain.work * (2.5 if is_split else 4)
+        if not (
+            is_split and isinstance(network, SpatialNetwork)
+        ):  # the leap looks at every channel at every event
+            following = max(following, self.search.events * self.search.points * 3 * network.size)
 
         def correction(coarse: int, fine: int) -> LevelCost:
             between = np.sum(variances[coarse:fine], axis=0) * (
