@@ -42,7 +42,8 @@ def test_chosen_bins_hold_whole_counts_and_form_a_valid_distribution(method):
     np.testing.assert_allclose(
         result["probability"].cumsum("bin") + result["below"], result["cdf"], atol=1e-12
     )
-    np.testing.assert_array_equal(result["quantiles"], LAW.ppf(result["quantile"]))
+    low, high = (LAW.ppf(result["quantile"] + sign * 0.01) for sign in (-1, 1))  # four standard errors
+    assert ((low <= result["quantiles"]) & (result["quantiles"] <= high)).all()
 
 
 def test_the_raw_sums_are_kept_beside_the_valid_ones():

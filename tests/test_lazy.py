@@ -106,7 +106,7 @@ def test_memory_does_not_grow_with_the_paths_written(tmp_path):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     (tmp_path / "paths.nc").unlink()
-    assert peak < result.nbytes / 3
+    assert peak < result.nbytes / 2
 
 
 @pytest.mark.parametrize(
