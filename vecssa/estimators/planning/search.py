@@ -241,7 +241,7 @@ class Search:
             if chosen is None or self.affords(work, share=0.15):
                 chosen = recipe, work
         assert chosen is not None
-        return self.try_controls(*chosen, 1.0)
+        return self.try_controls(*chosen, 2.0)
 
     def try_controls(self, recipe: Weights, work: float, share: float) -> Calibrated | None:
         """Offer exact paths with these controls, and give the controls if they pay on any path."""

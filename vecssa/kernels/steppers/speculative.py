@@ -7,6 +7,8 @@ those uniforms; and up to the first choice that changes, it already is.
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from vecssa.kernels.arrays import Floats, accumulate, execute
@@ -26,6 +28,7 @@ class SpeculativeStepper(Stepper):
         self.tick_cost = DenseStepper.cost(network, np.inf)
         self.spent = 0.0  # on the last stretch, per tick that stood
         self._reach = 256.0  # how many ticks ahead this network's guesses settle in a few rounds
+        self._ticks_left = math.inf  # generously, at the pace of the last stretch
         program = network.cumulative_program
         self._guessed = [row for row in program.rows if row < network.counted]
         self._changes = network.stoichiometry.table(self._guessed).astype(np.int32)
@@ -40,7 +43,8 @@ class SpeculativeStepper(Stepper):
 
     def longest(self, width: int) -> int:
         # Few different lengths, so that the buffers are seldom made again.
-        return int(max(8, min(2 ** (np.floor(2 * np.log2(self._reach)) / 2), 2 * _CELLS // width, _CELLS)))
+        wanted = 2 ** (math.floor(2 * math.log2(min(self._reach, self._ticks_left))) / 2)
+        return int(max(8, min(wanted, 2 * _CELLS // width, _CELLS)))
 
     def _bind(self, state: Floats, ticks: int) -> None:
         """Ticks come last here, as running sums along the last axis are the quickest."""
@@ -68,23 +72,26 @@ class SpeculativeStepper(Stepper):
         start = state.take(self._guessed, axis=0)[..., None]
         # The first guess is that counts go on as they did, which leaves only their noise to be found.
         np.add(np.multiply(self._slopes, self._ticks, guesses), start, guesses)
-        threshold, passed = np.empty(choices.shape), np.empty(cumulative.shape, bool)
+        compared = cumulative[:-1]
+        threshold, passed = np.empty(choices.shape), np.empty(compared.shape, bool)
         total, passed_bytes, previous = cumulative[-1], passed.view(np.uint8), None
         for rounds in range(1, _MOST_ROUNDS + 1):
             execute(self._propensities)
-            np.less_equal(cumulative, np.multiply(choices, total, threshold), passed)
+            np.less_equal(compared, np.multiply(choices, total, threshold), passed)
             channels = np.add.reduce(passed_bytes, 0, self._channel_type)
             if previous is not None:
                 changed = channels != previous
                 # A few unsettled lanes are cheaper to cut short than to wait for.
                 unsettled = np.count_nonzero(changed if width == 1 else changed.any(axis=1))
-                if rounds == _MOST_ROUNDS or unsettled * 4 < width:
+                nearly = width == 1 and changed.argmax() > 0.7 * ticks
+                if rounds == _MOST_ROUNDS or unsettled * 4 < width or nearly:
                     break
             previous = channels
             lagged[:, 1:] = channels[:, :-1]
             self._changes.take(lagged, 1, moves, "clip")
             np.add.accumulate(moves, 2, np.int32, moves)
-            np.add(moves, start, guesses)
+            guesses[...] = moves
+            guesses += start
         np.divide(moves[..., -1:], ticks, self._slopes)
 
         waits = fill_log_uniform(self.rng, np.empty(choices.shape, np.float32)) / total
@@ -111,6 +118,8 @@ class SpeculativeStepper(Stepper):
             + 14 * width * ticks
             + 60_000
         )
+        shares = (network.end - times[-1]) / (times[-1] - times[0])
+        self._ticks_left = 64 + 1.5 * ticks * float(np.fmax.reduce(shares, initial=0.0))
         self.spent = work / stood
         if ticks * 1.5 > self._reach:
             self._reach = max(
