@@ -9,6 +9,7 @@ from functools import partial
 from typing import Any
 
 import vecssa as vs
+from benchmarks.cases import CASES
 from benchmarks.loops import Network, method_loop, pair_loop, sample
 from benchmarks.race import horizon
 from benchmarks.scalar import Unsupported
@@ -126,3 +127,12 @@ def spatial(events: float) -> dict[str, Workload]:
         loop = partial(sample, pair_loop(network, nudged, exact, exact, coupling), end)
         found[name] = Workload(partial(_difference, model, end, "sum(S2)", "d", coupling), loop, events, 2)
     return found
+
+
+def every_kernel() -> dict[str, Workload]:
+    """On the gene network, but for R-leaps, whose first would outlast its run. They get Lotka–Volterra."""
+    gene, predators = (
+        well_mixed(Problem.of(case.model, case.end, case.statistic, 1000))
+        for case in (CASES["gene_network"], CASES["lotka_volterra"])
+    )
+    return gene | {name: predators[name] for name in ("RLeap", "R-leap pair")} | spatial(300)

@@ -17,7 +17,7 @@ import vecssa as vs
 from benchmarks.cases import CASES
 from benchmarks.speed.targets import Settings, Target
 from benchmarks.timing import interleave, print_table, timed
-from benchmarks.workloads import Problem, Workload, spatial, well_mixed
+from benchmarks.workloads import Workload, every_kernel
 from vecssa.execution import seeds
 from vecssa.kernels import randomness
 from vecssa.model.expression import evaluate
@@ -123,8 +123,7 @@ def _floor_row(name: str, workload: Workload, settings: Settings) -> tuple[str, 
 
 def random_numbers(settings: Settings) -> list[Target]:
     """Each kernel's cost, and the part of the same run that made its random numbers, in ns per exact event."""
-    gene = CASES["gene_network"]
-    workloads = well_mixed(Problem.of(gene.model, gene.end, gene.statistic, 1000)) | spatial(500)
+    workloads = every_kernel()
     rows = (_floor_row(name, workload, settings) for name, workload in workloads.items())
     print_table(["kernel", "cost", "floor", "cost over floor"], rows)
     print("Turning uniforms or normals into Poisson or binomial counts is arithmetic, and not in the floor.")

@@ -9,9 +9,9 @@ import vecssa as vs
 from benchmarks.cases import CASES
 from benchmarks.speed.targets import Settings, Target
 from benchmarks.timing import interleave, paths_within, print_table
-from benchmarks.workloads import Problem, spatial, well_mixed
+from benchmarks.workloads import every_kernel
 
-GENE, PREDATORS = CASES["gene_network"], CASES["lotka_volterra"]
+GENE = CASES["gene_network"]
 
 
 def pairs(settings: Settings) -> list[Target]:
@@ -46,10 +46,7 @@ def pairs(settings: Settings) -> list[Target]:
 
 def loops(settings: Settings) -> list[Target]:
     """Each method and coupling against its plain loop, in ns per exact event: the gene network, and diffusion."""
-    workloads = well_mixed(Problem.of(GENE.model, GENE.end, GENE.statistic, 1000)) | spatial(300)
-    # A first R-leap of the gene network outlasts the whole run, so those are timed on Lotka–Volterra.
-    predators = well_mixed(Problem.of(PREDATORS.model, PREDATORS.end, PREDATORS.statistic, 1000))
-    workloads |= {name: predators[name] for name in ("RLeap", "R-leap pair")}
+    workloads = every_kernel()
     gains = {}
 
     def rows() -> Iterator[list[object]]:

@@ -37,8 +37,8 @@ def _lines(ax: Any, values: xr.DataArray, x: str, y: str, title: str) -> None:
 def _against_loops(ax: Any, study: xr.Dataset, methods: list[str], title: str) -> None:
     for name in methods:
         costs, loop = (
-            study["array_cost"].sel(method=name),
-            float(study["loop_cost"].sel(method=name).median()),
+            study["array_cost"].sel(kernel=name),
+            float(study["loop_cost"].sel(kernel=name).median()),
         )
         (line,) = ax.plot(study["paths"], costs, "o-", markersize=3, label=name)
         ax.axhline(loop, color=line.get_color(), linestyle=":", linewidth=0.8)
@@ -46,13 +46,13 @@ def _against_loops(ax: Any, study: xr.Dataset, methods: list[str], title: str) -
     if "Direct" in methods and study["peer_cost"].notnull():
         peer = float(study["peer_cost"])
         ax.axhline(peer, color="k", linestyle="--", linewidth=0.8, label="fastest peer")
-        ax.plot(crossover(study["array_cost"].sel(method="Direct"), peer), peer, "kX")
+        ax.plot(crossover(study["array_cost"].sel(kernel="Direct"), peer), peer, "kX")
     ax.set(xscale="log", yscale="log", xlabel="paths", ylabel="ns per exact event", title=title)
     ax.legend(fontsize="x-small", ncols=2 if len(methods) > 6 else 1)
 
 
 def draw(study: xr.Dataset, folder: Path) -> None:
-    names = list(map(str, study["method"].values))
+    names = list(map(str, study["kernel"].values))
     in_space = [name for name in names if "space" in name or name in ("GroupedSampling", "MultiChoice")]
     single = [name for name in names if " " not in name and name not in in_space]
     groups = {
@@ -82,8 +82,8 @@ def draw(study: xr.Dataset, folder: Path) -> None:
 
 def report(study: xr.Dataset) -> None:
     rows = []
-    for name in study["method"].values:
-        costs, loops = (study[each].sel(method=name) for each in ("array_cost", "loop_cost"))
+    for name in study["kernel"].values:
+        costs, loops = (study[each].sel(kernel=name) for each in ("array_cost", "loop_cost"))
         if costs.notnull().any():
             best = costs.idxmin("paths")
             gain = float(loops.sel(paths=best) / costs.min())
@@ -91,7 +91,7 @@ def report(study: xr.Dataset) -> None:
                 [str(name), float(costs.min()), int(best), gain, crossover(costs, float(loops.median()))]
             )
     print_table(["", "least ns per event", "at paths", "speed-up over the loop", "arrays win from"], rows)
-    even = crossover(study["array_cost"].sel(method="Direct"), float(study["peer_cost"]))
+    even = crossover(study["array_cost"].sel(kernel="Direct"), float(study["peer_cost"]))
     print(
         f"Direct passes the fastest peer from {even:,.0f} paths."
         if even > 0

@@ -79,11 +79,11 @@ def by_paths(problem: Problem, end: float, scale: Scale) -> xr.Dataset:
         arrays, loops = np.array([_costs(work, scale) for work in workloads.values()]).transpose(1, 0, 2)
     peer = _peer_cost(problem.model, problem.end, problem.events, scale.peers)
     variables = {
-        "array_cost": (("method", "paths"), arrays),
-        "loop_cost": (("method", "paths"), loops),
+        "array_cost": (("kernel", "paths"), arrays),
+        "loop_cost": (("kernel", "paths"), loops),
         "peer_cost": peer,
     }
-    return xr.Dataset(variables, {"method": list(workloads), "paths": list(scale.paths)})
+    return xr.Dataset(variables, {"kernel": list(workloads), "paths": list(scale.paths)})
 
 
 def by_reactions(problem: Problem, end: float, scale: Scale) -> xr.Dataset:

@@ -131,9 +131,9 @@ class Search:
         )
 
     def offer(self, cost: float, ladder: Multilevel, controls: Calibrated | None) -> None:
+        if len(ladder.levels) > 1 and controls and not isinstance(controls.recipe, AdjointWeights):
+            cost *= _LADDER_DOUBT  # what learned weights leave of a pair has tails that a pilot understates
         # Forecasts are rough, so leaving plain exact paths takes a clear gain.
-        if len(ladder.levels) > 1:  # and pilots understate the heavy tails of pairs
-            cost *= _LADDER_DOUBT
         if cost < min(self.best.cost, self.plain_cost / 1.4):
             self.best = Candidate(
                 cost, replace(ladder, control_variates=controls.recipe if controls else False), controls
