@@ -142,3 +142,12 @@ def test_a_deadline_returns_what_there_is():
 def test_bad_input_is_refused_with_its_cause(keywords, message):
     with pytest.raises(vs.ModelError, match=message):
         vs.sensitivity(QUEUE, "X", 1, **{"wrt": "k", "atol": 1} | keywords)
+
+
+def test_a_long_job_in_space_compares_every_coupling_and_keeps_the_mean():
+    local = vs.Model({"A": 0}, [R("A -> 2 A", rate=0.5)], {"d": 1})
+    model = vs.SpatialModel(local, vs.Grid(2), {"A": "d"}, {"A": [12, 0]})
+    call = {"wrt": "d", "step": 0.4, "atol": 0.03, "control_variates": False, "seed": 12}
+    result = vs.sensitivity(model, "A[0]", 0.5, **call)
+    assert "in 4 pilots" in result.attrs["reason"]
+    assert is_right(result, 6 * np.exp(0.25) * (np.exp(-1.2) - np.exp(-0.8)) / 0.4)
