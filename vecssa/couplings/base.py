@@ -9,11 +9,12 @@ from typing import ClassVar
 
 import numpy as np
 
+from vecssa.errors import ModelError
 from vecssa.kernels.arrays import Floats
 from vecssa.kernels.network import Network
 from vecssa.kernels.observers import Observer
 from vecssa.kernels.tally import Tally
-from vecssa.methods.base import Choice, Method
+from vecssa.methods.base import Choice, Method, PoissonLeap
 
 
 @dataclass(frozen=True)
@@ -69,3 +70,14 @@ class OwnLoop:
         self, coupling: Coupling, coarse: Side, fine: Side, rng: np.random.Generator
     ) -> tuple[Tally, Tally]:
         raise NotImplementedError
+
+
+def check_has_loop(coupling: Coupling, coarse: Method, fine: Method, network: Network) -> OwnLoop | None:
+    """Raise `ModelError` unless the pair suits an `OwnLoop`, which is given, or the usual loops."""
+    if loop := OwnLoop.find(coarse, fine, network):
+        loop.check(coupling, coarse, fine, network)
+    elif not all(method.exact or isinstance(method, PoissonLeap) for method in (coarse, fine)):
+        raise ModelError(f"{coupling!r} cannot join {coarse!r} to {fine!r}. Use Independent().")
+    elif network.delayed:
+        raise ModelError(f"{coupling!r} cannot run reactions with a delay. Use Independent().")
+    return loop

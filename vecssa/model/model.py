@@ -248,6 +248,12 @@ class Model:
         return replace(rule, trigger=trigger, assignments=tuple(assignments))
 
 
+def formulas_of(channels: Iterable[Channel], rules: Iterable[Rule]) -> list[Expression]:
+    """Every formula that a path's law depends on. Stored results are fingerprinted in this order."""
+    formulas = [formula for channel in channels for formula in (channel.propensity, channel.delay)]
+    return formulas + [f for rule in rules for f in (rule.trigger, *(new for _, new in rule.assignments))]
+
+
 def _named(given: Mapping[str, Item] | None, what: str) -> dict[str, Item]:
     if given is None:
         return {}

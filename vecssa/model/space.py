@@ -108,7 +108,16 @@ class SpatialModel:
         )
 
     def __getattr__(self, name: str) -> Any:
-        if name in ("name", "units", "observables", "reactions", "events", "rules", "stoichiometry"):
+        if name in (
+            "name",
+            "units",
+            "observables",
+            "definitions",
+            "reactions",
+            "events",
+            "rules",
+            "stoichiometry",
+        ):
             return getattr(self.model, name)
         raise AttributeError(f"A SpatialModel has no attribute {name!r}.")
 

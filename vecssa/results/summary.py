@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from vecssa.inference.proposal import effective_size
 from vecssa.results.reading import (
     inferred_names,
     label,
@@ -191,7 +192,7 @@ def _distribution(result: xr.Dataset) -> list[str]:
 
 def _posterior(result: xr.Dataset) -> list[str]:
     weights, names = result["weight"].values, inferred_names(result)
-    effective = weights.sum() ** 2 / (weights**2).sum()
+    effective = effective_size(weights)
     lines = [f"{weights.size:,} draws, worth {effective:,.0f} of equal weight"]
     if "tolerance" in result:
         lines[0] += f", within a distance of {_short(result['tolerance'].values, 4)} of the data"

@@ -17,7 +17,7 @@ from vecssa.inference.priors import Prior, Priors
 from vecssa.inference.proposal import effective_size
 from vecssa.inference.trials import Trials
 from vecssa.model.expression import names_in
-from vecssa.model.model import Model
+from vecssa.model.model import Model, formulas_of
 from vecssa.model.space import SpatialModel
 from vecssa.results.labels import provenance
 from vecssa.results.posteriors import OWN_NAMES, posterior_dataset
@@ -158,11 +158,7 @@ def _read_priors(
             f"priors must be a dict such as {{'k': stats.uniform(0, 2)}}, not {shorten(priors)}."
         )
     known = [*model.parameters, *(model.species if isinstance(model, Model) else ())]
-    formulas = [formula for channel in model.channels for formula in (channel.propensity, channel.delay)]
-    formulas += [f for rule in model.rules for f in (rule.trigger, *(new for _, new in rule.assignments))]
-    used = names_in(
-        *formulas, *(model.model if isinstance(model, SpatialModel) else model).definitions.values()
-    )
+    used = names_in(*formulas_of(model.channels, model.rules), *model.definitions.values())
     for name in priors:
         if name not in known:
             raise ModelError(

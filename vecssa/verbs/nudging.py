@@ -15,7 +15,7 @@ from vecssa.estimators.question import Question
 from vecssa.kernels.arrays import Floats
 from vecssa.kernels.ensemble import Ensemble
 from vecssa.model.expression import names_in
-from vecssa.model.space import SpatialModel
+from vecssa.model.model import formulas_of
 
 _USUAL_STEP = 0.1  # as a share of the value
 _STEP_FROM_ZERO = 0.01
@@ -99,13 +99,11 @@ class Nudge:
 
     def check_matters(self, difference: Difference) -> None:
         model, low, high = self.centre.ensemble.model, difference.low, difference.high
-        formulas = [formula for channel in model.channels for formula in (channel.propensity, channel.delay)]
-        formulas += [f for rule in model.rules for f in (rule.trigger, *(new for _, new in rule.assignments))]
+        formulas = formulas_of(model.channels, model.rules)
         for one, other in zip(low.probes, high.probes, strict=True):
             if one.formula != other.formula:
                 return
-            definitions = (model.model if isinstance(model, SpatialModel) else model).definitions
-            formulas += [one.formula] if one.formula is not None else definitions.values()
+            formulas += [one.formula] if one.formula is not None else model.definitions.values()
             if one.formula is None and self.name in one.text.replace("(", " ").replace(")", " ").split():
                 return
         if self.name not in names_in(*formulas):

@@ -12,6 +12,7 @@ from vecssa.estimators.question import Question
 from vecssa.kernels.arrays import Floats
 from vecssa.kernels.spatial_network import SpatialNetwork
 from vecssa.model.expression import evaluate, names_in
+from vecssa.model.model import formulas_of
 from vecssa.results.labels import FORMAT_VERSION
 
 
@@ -19,10 +20,7 @@ def fingerprint(question: Question) -> str:
     """A digest of the question: its formulas' values at fixed points, so that how they are stored is free."""
     ensemble, model = question.ensemble, question.ensemble.model
     network = ensemble.network
-    formulas = [formula for channel in network.channels for formula in (channel.propensity, channel.delay)]
-    formulas += [
-        f for rule in network.rules for f in (rule.trigger, *(value for _, value in rule.assignments))
-    ]
+    formulas = formulas_of(network.channels, network.rules)
     formulas += [probe.formula for probe in question.probes if probe.formula is not None]
     names = sorted(names_in(*formulas))
     points = {

@@ -12,14 +12,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from vecssa.couplings.base import Coupling, OwnLoop, Side
+from vecssa.couplings.base import Coupling, OwnLoop, Side, check_has_loop
 from vecssa.couplings.common.exact_exact import run_exact_pair
 from vecssa.couplings.common.exact_leap import run_exact_and_leap
 from vecssa.couplings.common.leap_leap import run_leap_pair
 from vecssa.errors import ModelError, positive_number
 from vecssa.kernels.network import Network
 from vecssa.kernels.tally import Tally
-from vecssa.methods.base import Method, PoissonLeap
+from vecssa.methods.base import Method
 
 MOST_RESTARTS = 100_000
 
@@ -59,13 +59,8 @@ class CommonProcess(Coupling):
             raise ModelError(f"{self!r} restarts two exact paths only. For other pairs, use CommonProcess().")
         if isinstance(self.mesh, float) and network.end > MOST_RESTARTS * self.mesh:
             raise ModelError(f"{self!r} would restart over {MOST_RESTARTS:,} times. Use SplitPropensity().")
-        if loop := OwnLoop.find(coarse, fine, network):
-            loop.check(self, coarse, fine, network)
-        elif not all(method.exact or isinstance(method, PoissonLeap) for method in (coarse, fine)):
-            raise ModelError(f"{self!r} cannot join {coarse!r} to {fine!r}. Use Independent().")
-        elif network.delayed:
-            raise ModelError(f"{self!r} cannot run reactions with a delay. Use Independent().")
-        elif network.time_dependent and (coarse.exact or fine.exact):
+        own_loop = check_has_loop(self, coarse, fine, network)
+        if not own_loop and network.time_dependent and (coarse.exact or fine.exact):
             cure = (
                 "SplitPropensity()" if coarse.exact == fine.exact else "Direct() alone, or a ladder of leaps"
             )

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from vecssa.couplings.base import Coupling, OwnLoop, Side
+from vecssa.couplings.base import Coupling, OwnLoop, Side, check_has_loop
 from vecssa.couplings.independent import Independent
 from vecssa.couplings.on_lattice import run_on_lattice
 from vecssa.couplings.split.exact_exact import run_exact_pair
@@ -18,7 +18,7 @@ from vecssa.errors import ModelError
 from vecssa.kernels.network import Network
 from vecssa.kernels.spatial_network import SpatialNetwork
 from vecssa.kernels.tally import Tally
-from vecssa.methods.base import Method, PoissonLeap
+from vecssa.methods.base import Method
 
 
 @dataclass(frozen=True, repr=False)
@@ -35,13 +35,8 @@ class SplitPropensity(Coupling):
 
     def check(self, coarse: Method, fine: Method, network: Network) -> None:
         super().check(coarse, fine, network)
-        if loop := OwnLoop.find(coarse, fine, network):
-            loop.check(self, coarse, fine, network)
-        elif not all(method.exact or isinstance(method, PoissonLeap) for method in (coarse, fine)):
-            raise ModelError(f"{self!r} cannot join {coarse!r} to {fine!r}. Use Independent().")
-        elif network.delayed:
-            raise ModelError(f"{self!r} cannot run reactions with a delay. Use Independent().")
-        elif network.time_dependent and coarse.exact != fine.exact:
+        own_loop = check_has_loop(self, coarse, fine, network)
+        if not own_loop and network.time_dependent and coarse.exact != fine.exact:
             raise ModelError(
                 f"{self!r} cannot join a leap to an exact path when a propensity varies smoothly with time. "
                 "Use Direct() alone, or a ladder of leaps."

@@ -8,7 +8,7 @@ import numpy as np
 
 from vecssa.estimators.controls.mean_field import MeanPath, jacobians
 from vecssa.estimators.planning.costs import LevelCost, leap_latency
-from vecssa.kernels.arrays import Integers
+from vecssa.kernels.arrays import Floats
 from vecssa.kernels.leaping import DRAW_COST
 from vecssa.kernels.network import Network
 from vecssa.kernels.r_leaping import SHARE_COST
@@ -31,9 +31,8 @@ class Rung:
     def cost(self, network: Network, points: int, sides: int = 1) -> LevelCost:
         draw = SHARE_COST if isinstance(self.method, RLeap) else DRAW_COST
         step = 10 + network.rate_cost + network.counted + draw * network.size
-        if sides > 1 and not isinstance(
-            self.method, TauLeap
-        ):  # the sides land apart, and lanes at different times
+        # The sides of such a pair land apart, and its lanes at different times.
+        if sides > 1 and not isinstance(self.method, TauLeap):
             sides *= 2
         return LevelCost(
             np.empty(0), sides * points * self.steps * step, leap_latency(network, self.steps, sides)
@@ -42,24 +41,24 @@ class Rung:
 
 def stiffness(path: MeanPath) -> tuple[float, float]:
     """How many of the fastest relaxation times fit in the run: at their shortest, and as they vary."""
-    nodes = _some_nodes(path)
-    speeds = np.abs(np.linalg.eigvals(jacobians(path.network, path.states[:, nodes], path.mesh[nodes]))).max(
-        axis=1
-    )
-    return float(speeds.max() * path.network.end), float(np.trapezoid(speeds, path.mesh[nodes]))
+    times, modes = _modes(path)
+    speeds = np.abs(modes).max(axis=1)
+    return float(speeds.max() * path.network.end), float(np.trapezoid(speeds, times))
 
 
 def steps_to_follow(path: MeanPath) -> float:
     """Equal steps in which Euler's method swells the path's oscillations by about a tenth."""
-    nodes = _some_nodes(path)
-    modes = np.linalg.eigvals(jacobians(path.network, path.states[:, nodes], path.mesh[nodes]))
+    times, modes = _modes(path)
     # A mode that is damped forgets its error after one relaxation time.
     memory = np.minimum(path.network.end, 1 / np.maximum(-modes.real, 1e-300))
-    return float(5 * np.trapezoid((modes.imag**2 * memory).max(axis=1), path.mesh[nodes]))
+    return float(5 * np.trapezoid((modes.imag**2 * memory).max(axis=1), times))
 
 
-def _some_nodes(path: MeanPath) -> Integers:
-    return np.unique(np.linspace(0, path.mesh.size - 1, 48 if path.network.counted <= 64 else 4).astype(int))
+def _modes(path: MeanPath) -> tuple[Floats, np.ndarray]:
+    """Some times along the path, and the Jacobian's eigenvalues at each."""
+    nodes = np.unique(np.linspace(0, path.mesh.size - 1, 48 if path.network.counted <= 64 else 4).astype(int))
+    times = path.mesh[nodes]
+    return times, np.linalg.eigvals(jacobians(path.network, path.states[:, nodes], times))
 
 
 def families(network: Network, paths: list[MeanPath], events: float) -> list[list[Rung]]:

@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from vecssa.errors import ModelError
+from vecssa.inference.proposal import effective_size
 from vecssa.results.plots import canvas
 from vecssa.results.reading import inferred_names, label, places, weighted_quantiles
 
@@ -92,7 +93,7 @@ def _spans_decades(values: Any, weights: Any) -> bool:
 
 def _marginal(ax: Any, draws: xr.DataArray, weights: Any) -> None:
     values = draws.values
-    bins: Any = int(np.clip(np.sqrt(weights.sum() ** 2 / (weights**2).sum()), 5, 40))
+    bins: Any = int(np.clip(np.sqrt(effective_size(weights)), 5, 40))
     if _spans_decades(values, weights):
         ax.set_xscale("log")
         bins = np.geomspace(values.min(), values.max(), bins + 1)
