@@ -6,10 +6,16 @@ import vecssa as vs
 from vecssa.kernels.steppers.dense import DenseStepper
 from vecssa.kernels.steppers.speculative import SpeculativeStepper
 from vecssa.kernels.steppers.thinning import ThinningStepper
+from vecssa.kernels.steppers.uniformised import UniformisedStepper
 from vecssa.methods.base import ExactMethod
 from vecssa.methods.next_reaction import NextReaction
 
-STEPPERS = {"dense": DenseStepper, "speculative": SpeculativeStepper, "thinning": ThinningStepper}
+STEPPERS = {
+    "dense": DenseStepper,
+    "speculative": SpeculativeStepper,
+    "thinning": ThinningStepper,
+    "uniformised": UniformisedStepper,
+}
 
 
 @dataclass(frozen=True, repr=False)
@@ -19,6 +25,8 @@ class Stepping(ExactMethod):
     def stepper(self, network, rng, width):
         needs_thinning = network.time_dependent or network.delayed
         name = "thinning" if needs_thinning else self.name if network.size else "dense"
+        if name == "uniformised" and not UniformisedStepper.suits(network):
+            name = "dense"
         return STEPPERS[name](network, rng)
 
 

@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from vecssa.errors import LARGEST_COUNT
-from vecssa.kernels.arrays import Floats, Integers, count_true, pick
+from vecssa.kernels.arrays import Floats, Integers, aligned, count_true, pick
 from vecssa.kernels.explosion import ExplosionWatch
 from vecssa.kernels.network import Network
 from vecssa.kernels.observers import Observer
@@ -61,7 +61,8 @@ def run_exact(
 ) -> Tally:
     """Run paths from `state` (row, lane) to the network's end time, in stretches of at most `longest()`."""
     width = state.shape[1]
-    block = Block(np.array(state, order="C"), np.zeros(width), np.arange(width))
+    block = Block(aligned(state.shape), np.zeros(width), np.arange(width))
+    block.state[...] = state
     block.tracks_exposure = any(observer.reads_exposure for observer in observers)
     steps = np.zeros(width, np.int64)
     explosion = ExplosionWatch(network)

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
-from functools import partial
+from functools import partial, reduce
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -32,10 +33,13 @@ class Program:
         self._pinned: set[_Slot] = set()
         self._free: list[_Slot] = []
         self._scratch = 0
+        self._ends: list[int] = []  # of each output's steps
+        formulas = [_nested(formula) for formula in formulas]
         for formula in formulas:
             self._count_uses(formula)
         for index, formula in enumerate(formulas):
             self._emit_output(index, formula, cumulative and index > 0)
+            self._ends.append(len(self._steps))
         self.rows = sorted({index for _, slots in self._steps for kind, index in slots if kind == "row"})
 
     def __len__(self) -> int:
@@ -49,11 +53,32 @@ class Program:
         """
         for index, value in self._constant_outputs.items():
             out[index] = value
-        arrays: dict[str, Any] = {
-            "row": state,
-            "out": out,
-            "scratch": aligned((self._scratch, *out.shape[1:])),
-        }
+        return self._calls(state, out, out.shape[1:])
+
+    def bind_in_turn(self, state: Rows, shape: tuple[int, ...]) -> list[tuple[list[Instruction], Floats]]:
+        """For each output, the calls that make it and where they leave it, which is reused two outputs later.
+
+        So however many outputs there are, they take two rows of the cache. A constant one has no dimensions.
+        """
+        pair = list(aligned((2, *shape)))
+        out = [pair[index % 2] for index in range(self.outputs)]
+        for index, value in self._constant_outputs.items():
+            out[index] = np.array(value)
+        skipped = 0
+        if (
+            self._ends[0] == 1
+            and self._steps[0][0] is np.positive
+            and (slot := self._steps[0][1][0])[0] == "row"
+        ):
+            out[0], skipped = state[slot[1]], 1
+        calls = self._calls(state, out, shape)
+        return [
+            (calls[first:last], row)
+            for (first, last), row in zip(pairwise([skipped, *self._ends]), out, strict=True)
+        ]
+
+    def _calls(self, state: Rows, out: Floats | list[Floats], shape: tuple[int, ...]) -> list[Instruction]:
+        arrays: dict[str, Any] = {"row": state, "out": out, "scratch": aligned((self._scratch, *shape))}
         return [
             (function, tuple([key if kind == "constant" else arrays[kind][key] for kind, key in slots]))
             for function, slots in self._steps
@@ -124,6 +149,18 @@ class Program:
 
     def _release(self, slots: list[_Slot]) -> None:
         self._free += [slot for slot in slots if slot[0] == "scratch" and slot not in self._pinned]
+
+
+def _nested(formula: Expression) -> Expression:
+    """A short product as pairs with the constant last, so that mass-action laws share their falling factorials."""
+    if not isinstance(formula, Call) or formula.function != "mul" or not 2 < len(formula.arguments) < 8:
+        return formula
+    factors = sorted(formula.arguments, key=lambda factor: isinstance(factor, Number))
+    if formula.depth > 3:  # a constant may be what keeps a wild factor from overflowing
+        return formula
+    if isinstance(factors[1], Call):  # what is worked out first can be multiplied in place
+        factors[:2] = factors[1], factors[0]
+    return reduce(lambda product, factor: Call("mul", (product, factor)), factors)
 
 
 def _in_place(function: str) -> Callable[..., Any]:

@@ -66,6 +66,22 @@ def tick_randomness(rng: np.random.Generator, ticks: int, width: int) -> Iterato
         yield from rows[: ticks - number * batch]
 
 
+def thresholds(rng: np.random.Generator, scale: Floats, out: Floats, ticks: int) -> Iterator[int]:
+    """Count the ticks, and at each fill `out` with uniforms on (0, `scale`), made as in `fill_uniform`."""
+    width = out.size
+    batch = max(1, min(ticks, 2 * _CACHED // width))
+    scale, offsets = scale * _HALF_WORD, _trailing(rng, ticks)[:, 0] + 2.0**31
+    for first in range(0, ticks, batch):
+        count = min(batch, ticks - first)
+        # Signed integers are the quicker to turn into floats.
+        halves = rng.bit_generator.random_raw((count * width + 1) // 2).view(np.int32)
+        for tick in range(count):
+            out[...] = halves[tick * width : (tick + 1) * width]
+            np.add(out, offsets[first + tick, ...], out)
+            np.multiply(out, scale, out)
+            yield first + tick
+
+
 def uniform(rng: np.random.Generator, count: int) -> Floats:
     if count < _SMALL:
         return rng.random(count)
@@ -106,3 +122,10 @@ def scramble(key: Any, counter: Any) -> NDArray[np.uint64]:
 def keyed_uniform(key: Any, counter: Any) -> Floats:
     """Uniforms on (0, 1) that depend on `key` and `counter` alone, whatever else has been drawn."""
     return ((scramble(key, counter) >> np.uint64(12)).view(np.int64) + 0.5) * 2.0**-52
+
+
+def keyed_log_uniform(keys: NDArray[np.uint64], out: Floats) -> None:
+    """Fill `out` (counter, key) as `fill_log_uniform` does, with numbers that depend on those two alone."""
+    halves = scramble(keys, np.arange((len(out) + 1) // 2)[:, None]).view(np.uint32)
+    logs = _to_log_uniform(halves, np.empty(halves.shape, np.float32))
+    out[::2], out[1::2] = logs[:, ::2], logs[: len(out) // 2, 1::2]

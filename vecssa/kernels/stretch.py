@@ -12,10 +12,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from vecssa.kernels.arrays import EVERY, Floats, Integers, Lanes, Mask, accumulate, count_true, pick
+from vecssa.kernels.arrays import EVERY, Floats, Integers, Lanes, Mask, accumulate, aligned, count_true, pick
 from vecssa.kernels.network import Network
 from vecssa.kernels.program import Program
 from vecssa.kernels.span import Span
+from vecssa.kernels.tick_times import TickTimes
 
 _REPLAYED_ROWS = 12  # with more rows than this, undoing single firings beats replaying every row
 
@@ -39,7 +40,8 @@ class Block:
         return self.columns.size
 
     def keep(self, lanes: Integers) -> None:
-        self.state, self.now, self.columns = (pick(a, lanes) for a in (self.state, self.now, self.columns))
+        self.state = self.state.take(lanes, 1, aligned((len(self.state), lanes.size)), "clip")
+        self.now, self.columns = self.now.take(lanes), self.columns.take(lanes)
 
 
 class Stretch(Span):
@@ -50,18 +52,27 @@ class Stretch(Span):
     """
 
     def __init__(
-        self, network: Network, block: Block, times: Floats, channels: Integers, never_idle: bool = False
+        self,
+        network: Network,
+        block: Block,
+        times: Floats | TickTimes,
+        channels: Integers,
+        never_idle: bool = False,
     ) -> None:
         self.network = network
         self.state = block.state
         self.columns = block.columns
-        self.times = times
+        self.clock = times if isinstance(times, TickTimes) else TickTimes(times)
         self.channels = channels
-        self.start, self.stop = times[0], times[-1]
+        self.start, self.stop = self.clock.start, self.clock.stop
         self.firings = np.full(block.width, len(channels)) if never_idle else self._count(channels)
         self.exposure: Floats | None = None
         self._was_cut: list[Integers] = []
         self._traces: dict[int, Floats] = {}
+
+    @property
+    def times(self) -> Floats:
+        return self.clock.of(EVERY)
 
     def _count(self, channels: Integers) -> Integers:
         return count_true(channels < self.network.size).astype(np.int64)
@@ -78,8 +89,7 @@ class Stretch(Span):
             self.state[: table.rows, lanes] -= self.change(np.where(dropped, channels, nothing))
         self.channels[:, lanes] = kept = np.where(dropped, nothing, channels)
         self.firings[lanes] = self._count(kept)
-        stop = self.times[ticks, lanes] if stop is None else stop
-        self.times[1:, lanes] = np.where(dropped, stop, pick(self.times[1:], lanes))
+        self.clock.cut(lanes, dropped, self.times[ticks, lanes] if stop is None else stop)
         self._traces.clear()
         self._was_cut.append(lanes)
 
@@ -132,18 +142,7 @@ class Stretch(Span):
 
     def evaluate(self, program: Program) -> Floats:
         """The formulas before tick 0 and after every tick, over (formula, tick + 1, lane)."""
-        return program(self.trace(program.rows), self.times.shape)
-
-    def ticks_by(self, lanes: Integers, times: Floats) -> Integers:
-        """How many ticks have happened up to and including each time."""
-        if len(self.channels) <= 32 and lanes.size <= 2 * self.columns.size:
-            return count_true(pick(self.times[1:], lanes) <= times).astype(np.intp)
-        flat, width, last = self.times.reshape(-1), self.columns.size, len(self.channels)
-        ticks = np.zeros(lanes.size, np.intp)
-        for power in range(last.bit_length() - 1, -1, -1):
-            trial = np.minimum(ticks + (1 << power), last)
-            ticks += (flat.take(trial * width + lanes) <= times) * (trial - ticks)
-        return ticks
+        return program(self.trace(program.rows), (len(self.channels) + 1, self.columns.size))
 
     def state_after(self, rows: Sequence[int], lanes: Integers, ticks: Integers) -> Floats:
         found = (
@@ -167,7 +166,7 @@ class Stretch(Span):
         return found
 
     def state_at(self, rows: Sequence[int], lanes: Integers, times: Floats) -> Floats:
-        return self.state_after(rows, lanes, self.ticks_by(lanes, times))
+        return self.state_after(rows, lanes, self.clock.ticks_by(lanes, times))
 
     def integrate(self, program: Program, lanes: Integers, times: Floats) -> tuple[Floats, Floats]:
         values = self.evaluate(program)
@@ -176,7 +175,7 @@ class Stretch(Span):
         if lanes.size * 3 < self.columns.size:
             elapsed = np.minimum(pick(self.times, lanes), times)
             return whole, np.einsum("fkn,kn->fn", pick(values, lanes)[:, :-1], elapsed[1:] - elapsed[:-1])
-        ticks = self.ticks_by(lanes, times)
+        ticks = self.clock.ticks_by(lanes, times)
         overrun = values[:, ticks, lanes] * (self.times[ticks + 1, lanes] - times)
         values[:, :-1] *= durations
         accumulate(values[:, :-1])
@@ -192,7 +191,7 @@ class Stretch(Span):
         if not again.size:
             return whole, whole[:, :0], self.state[:, :0]
         block = Block(pick(self.state, again), self.start[again], self.columns[again])
-        part = Stretch(self.network, block, pick(self.times, again), pick(self.channels, again))
+        part = Stretch(self.network, block, self.clock.of(again), pick(self.channels, again))
         whole[:, again], partial, state = part._replayed_noise(again.searchsorted(lanes), times)
         return whole, partial, state
 

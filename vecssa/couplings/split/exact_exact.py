@@ -130,7 +130,7 @@ class _SideView(Observer):
         half: Span
         if isinstance(span, Stretch):
             block = Block(span.state[self._rows], span.start, span.columns)
-            half = Stretch(network, block, span.times, pick(self._channels, span.channels))
+            half = Stretch(network, block, span.clock, pick(self._channels, span.channels))
             self.steps[span.columns] += half.firings
         else:
             state = span.state_at(self._rows, np.arange(span.columns.size), span.start)

@@ -13,9 +13,11 @@ from vecssa.kernels.steppers.next_reaction import Gaps, NextReactionStepper
 from vecssa.kernels.steppers.sparse import SparseStepper
 from vecssa.kernels.steppers.speculative import SpeculativeStepper
 from vecssa.kernels.steppers.thinning import ThinningStepper
+from vecssa.kernels.steppers.uniformised import UniformisedStepper
 from vecssa.kernels.steppers.voxels import VoxelGapStepper, VoxelStepper
 from vecssa.kernels.stretch import Block, Stretch
 
+_HOPED_EFFICIENCY = 0.9
 _LARGE = 32  # channels, below which every propensity is cheap to work out at every tick
 
 
@@ -28,7 +30,7 @@ def direct_stepper(network: Network, rng: np.random.Generator, width: int) -> St
     if network.size >= _LARGE and not may_speculate and _sparse_is_cheaper(network, width):
         return SparseStepper(network, rng)
     if SpeculativeStepper.suits(network):
-        return DenseOrSpeculative(network, rng)
+        return Cheapest(network, rng)
     return DenseStepper(network, rng)
 
 
@@ -47,20 +49,32 @@ def next_reaction_stepper(
     return direct_stepper(network, rng, network.block_width)
 
 
-class DenseOrSpeculative(Stepper):
-    """Speculates while that costs less than stepping, by counted work, and tries again now and then."""
+class Cheapest(Stepper):
+    """Takes each stretch by the stepper that should cost least, by counted work.
+
+    What speculation and uniformisation cost depends on the path. It is remembered from their last use, and
+    slowly forgotten, so that they are tried again now and then.
+    """
 
     def __init__(self, network: Network, rng: np.random.Generator) -> None:
         super().__init__(network, rng)
         self._dense, self._speculative = DenseStepper(network, rng), SpeculativeStepper(network, rng)
+        self._uniformised = UniformisedStepper(network, rng) if UniformisedStepper.suits(network) else None
         self.tick_cost = self._dense.tick_cost
-        self._speculation_cost = 3.5 * self.tick_cost  # as last seen
-        self._stepping_costs: dict[int, float] = {}
+        self._speculation_cost = 3.5 * self.tick_cost
+        self._efficiency = _HOPED_EFFICIENCY
+        self._tick_costs: dict[int, tuple[float, float]] = {}
 
     def _choice(self, width: int) -> Stepper:
-        if width not in self._stepping_costs:
-            self._stepping_costs = {width: DenseStepper.cost(self.network, width)}
-        return self._speculative if self._speculation_cost < self._stepping_costs[width] else self._dense
+        if width not in self._tick_costs:
+            self._tick_costs = {
+                width: (DenseStepper.cost(self.network, width), UniformisedStepper.cost(self.network, width))
+            }
+        dense, uniformised = self._tick_costs[width]
+        costs: dict[Stepper, float] = {self._dense: dense, self._speculative: self._speculation_cost}
+        if self._uniformised:
+            costs[self._uniformised] = uniformised / self._efficiency
+        return min(costs, key=costs.__getitem__)
 
     def longest(self, width: int) -> int:
         return self._choice(width).longest(width)
@@ -68,8 +82,12 @@ class DenseOrSpeculative(Stepper):
     def advance(self, block: Block, ticks: int) -> Stretch:
         stepper = self._choice(block.width)
         stretch = stepper.advance(block, ticks)
-        if stepper is self._dense:
+        if stepper is not self._speculative:
             self._speculation_cost = max(0.98 * self._speculation_cost, 3.5 * self.tick_cost)
         elif ticks >= 16:  # the first short stretches say little
             self._speculation_cost += 0.25 * (self._speculative.spent - self._speculation_cost)
+        if isinstance(stepper, UniformisedStepper):
+            self._efficiency += 0.5 * (stepper.efficiency - self._efficiency)
+        else:
+            self._efficiency += 0.03 * max(_HOPED_EFFICIENCY - self._efficiency, 0.0)
         return stretch

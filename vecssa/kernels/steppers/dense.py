@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-from functools import partial
-
 import numpy as np
 
-from vecssa.kernels.arrays import Floats, Instruction, Integers, aligned
+from vecssa.kernels.arrays import Floats, aligned
 from vecssa.kernels.exact import Stepper
+from vecssa.kernels.firing import Firing
 from vecssa.kernels.network import Network
 from vecssa.kernels.randomness import tick_randomness
 from vecssa.kernels.stretch import Block, Stretch
@@ -43,12 +42,10 @@ class DenseStepper(Stepper):
         self._state = state
         self._cumulative = aligned((size, width))
         self._propensities = network.cumulative_program.bind(state, self._cumulative)
-        # Row j says that the threshold is past channel j - 1. It is always past none, and never past all.
-        self._passed = aligned((size + 1, width), bool)
-        self._passed[0], self._passed[-1] = True, False
+        self._passed = aligned((size - 1, width), bool)
         self._channel = aligned((width,), np.uint8 if size < 256 else np.uint16)
-        self._update = update_calls(network, state, self._passed, self._channel)
         self._wait = aligned((width,))
+        self._firing = Firing(network, state, self._channel, self._wait)
         self._exposure = aligned((size, width)) if tracks_exposure else None
 
     def advance(self, block: Block, ticks: int) -> Stretch:
@@ -57,8 +54,9 @@ class DenseStepper(Stepper):
         times = np.empty((ticks + 1, block.width))
         times[0] = block.now
         channels = np.empty((ticks, block.width), self._channel.dtype)
-        compared, total, passed = self._cumulative[:-1], self._cumulative[-1], self._passed[1:-1]
+        compared, total, passed = self._cumulative[:-1], self._cumulative[-1], self._passed
         channel, wait, exposure = self._channel, self._wait, self._exposure
+        passed_bytes, fire = passed.view(np.uint8), self._firing.calls
         if exposure is not None:
             exposure[:], part = 0, np.empty(compared.shape)
         randomness = tick_randomness(self.rng, ticks, block.width)
@@ -76,9 +74,11 @@ class DenseStepper(Stepper):
             np.subtract(before, wait, after)
             if exposure is not None:
                 exposure[:-1] += np.multiply(compared, wait, part)
-            for function, operands in self._update:
+            np.add.reduce(passed_bytes, 0, channel.dtype, out=channel)
+            for function, operands in fire:
                 function(*operands)
             fired[...] = channel
+        self._firing.finish(channels)
         # A total of 0 or NaN seems to fire a channel, but at a time that is then cut back.
         stretch = Stretch(self.network, block, times, channels, never_idle=True)
         if exposure is not None:
@@ -99,34 +99,3 @@ def _may_be_signed(network: Network) -> bool:
 
     plain = any(all(map(is_plain, parts_of(law, "mul"))) for law in network.propensities)
     return bool(network.unproven or network.rules) or not plain
-
-
-def update_calls(network: Network, state: Floats, passed: np.ndarray, channel: Integers) -> list[Instruction]:
-    """Calls that fire one channel in each lane of `state`, given as the rows `passed`, and note its number."""
-    table, width = network.stoichiometry, state.shape[1]
-    entries = np.count_nonzero(table.amounts)
-    count: Instruction = (np.add.reduce, (passed[1:-1].view(np.uint8), 0, channel.dtype, channel))
-    if not network.size:
-        return [count]
-    if table.largest > 127 or entries > 60:
-        return [count, (partial(table.add, state), (np.arange(width), channel))]
-    # Bytes are eight times as quick to add as floats, so the change is put together in bytes.
-    fired, change = aligned((network.size, width), np.int8), aligned((table.rows, width), np.int8)
-    scratch, flags = aligned((width,), np.int8), passed.view(np.int8)
-    calls: list[Instruction] = [count, (np.subtract, (flags[:-1], flags[1:], fired))]
-    change[:] = 0
-    for out, amounts in zip(change, table.table(range(table.rows)), strict=True):
-        total = None
-        for index in sorted(np.flatnonzero(amounts), key=lambda j: amounts[j] != 1):
-            amount, term = int(amounts[index]), fired[index]
-            if amount != 1 and (total is None or amount != -1):
-                scaled = out if total is None else scratch
-                calls.append((np.multiply, (term, np.array(amount, np.int8), scaled)))
-                amount, term = 1, scaled
-            if total is not None:
-                calls.append((np.add if amount == 1 else np.subtract, (total, term, out)))
-            total = term if total is None else out
-        if total is not None and total is not out:
-            calls.append((np.copyto, (out, total)))
-    counts = state[: table.rows]
-    return [*calls, (np.add, (counts, change, counts))]
