@@ -6,7 +6,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from vecssa.kernels.arrays import EVERY, Floats, Integers, Mask, pick
+from vecssa.kernels.arrays import EVERY, Floats, Integers, Mask, pick, put
+from vecssa.kernels.binomial import draw_multinomial
 from vecssa.kernels.explosion import ExplosionWatch
 from vecssa.kernels.leaping import Leaper
 from vecssa.kernels.network import Network
@@ -15,17 +16,18 @@ from vecssa.kernels.pulse import pulse
 from vecssa.kernels.stretch import Block
 from vecssa.kernels.tally import Tally
 
-SHARE_COST = 70.0  # counted work of one channel's share of a multinomial draw
+SHARE_COST = 40.0  # counted work of one channel's share of a multinomial draw
+_TICKS_PER_LEAP = 64  # the exact ticks that take about as long to compute
 
 
 def share_out(rng: np.random.Generator, events: Floats, weights: Floats) -> Floats:
     """Each lane's `events`, dealt at random among the channels in proportion to `weights` (channel, lane)."""
+    lanes = np.flatnonzero((events > 0) & (weights.sum(axis=0) > 0))
+    if lanes.size == events.size:
+        return draw_multinomial(rng, events, weights)
     firings = np.zeros(weights.shape)
-    totals = weights.sum(axis=0)
-    lanes = np.flatnonzero((events > 0) & (totals > 0))
     if lanes.size:
-        chances = pick(weights, lanes) / totals.take(lanes)
-        firings[:, lanes] = rng.multinomial(events.take(lanes).astype(np.int64), chances.T).T
+        put(firings, lanes, draw_multinomial(rng, events.take(lanes), pick(weights, lanes)))
     return firings
 
 
@@ -85,11 +87,10 @@ class RLeaper(Leaper):
         last_arrival = self.start.take(due) + self.used.take(due) / pick(self.rates, due).sum(axis=0)
         self.stop[due] = np.where(complete, np.fmin(last_arrival, self.stop.take(due)), self.stop.take(due))
         spread = 1 - complete / self._size
-        self.land(pick(self.firings, due), EVERY if due.size == self.width else due, spread)
-        self.firings[:, due], self.owed[due], self.used[due] = 0, self._size, 0
-        self._explosion.look(
-            Block(self.state, self.start, self.columns), 64
-        )  # a leap takes as long as many ticks
+        lanes = EVERY if due.size == self.width else due
+        self.land(pick(self.firings, due), lanes, spread)
+        self.firings[:, lanes], self.owed[lanes], self.used[lanes] = 0, self._size, 0
+        self._explosion.look(Block(self.state, self.start, self.columns), _TICKS_PER_LEAP)
 
     def keep(self, lanes: Integers) -> None:
         super().keep(lanes)
