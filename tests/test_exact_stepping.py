@@ -7,7 +7,7 @@ import pytest
 import xarray as xr
 from laws import exact_law, follows, has_mean, same_law
 from scipy import stats
-from steppers import EXACT, LEAPS, POISSON_LEAPS, PUBLIC_EXACT
+from steppers import EXACT, LEAPS, POISSON_LEAPS, PUBLIC_EXACT, Stepping
 
 import vecssa as vs
 from vecssa import Event, Model
@@ -16,6 +16,7 @@ from vecssa.kernels.exact import run_exact
 from vecssa.kernels.observers import States
 from vecssa.kernels.randomness import keyed_uniform, scramble
 from vecssa.kernels.steppers.next_reaction import NextReactionStepper
+from vecssa.kernels.steppers.uniformised import UniformisedStepper
 from vecssa.verbs.overrides import build_ensemble
 
 exact = pytest.mark.parametrize("method", EXACT, ids=repr)
@@ -57,6 +58,24 @@ def test_narrow_blocks_follow_the_master_equation(width):
         vs.Direct().run(ensemble.network, ensemble.start(np.arange(width)), [seen], rng)
         counts.append(seen.values)
     assert follows(counts, FEEDBACK_LAWS[2])
+
+
+def test_a_total_that_keeps_outrunning_its_uniform_rate():
+    """Each birth raises the total by far more than the margin. A Yule process is geometric."""
+    model = Model({"X": 1}, [R("X -> 2 X", rate=1)])
+    counts = run(model, [1, 3], Stepping("uniformised"), 20_000)["X"]
+    assert all(follows(counts.sel(time=time), stats.geom(np.exp(-time))) for time in (1, 3))
+    assert not follows(counts.sel(time=3), stats.geom(np.exp(-2.9)))
+
+
+def test_long_wide_runs_are_uniformised_and_keep_their_law_and_paths(monkeypatch):
+    stretches, advance = [], UniformisedStepper.advance
+    monkeypatch.setattr(UniformisedStepper, "advance", lambda *a: stretches.append(a[2]) or advance(*a))
+    model = Model({"X": 0}, [R("-> X", rate=400), R("X ->", rate=1)])
+    coarse, fine = (run(model, times, paths=8000)["X"] for times in ([1.5, 3], np.arange(1, 25) / 8))
+    assert sum(stretches) > 2000
+    xr.testing.assert_equal(coarse, fine.sel(time=[1.5, 3]))
+    assert all(follows(coarse.sel(time=t), stats.poisson(400 * (1 - np.exp(-t)))) for t in (1.5, 3))
 
 
 @pytest.mark.parametrize("paths", [1, 5])

@@ -11,7 +11,9 @@ from steppers import EXACT, POISSON_LEAPS
 import vecssa as vs
 from vecssa import Event, Model
 from vecssa import Reaction as R
-from vecssa.kernels.binomial import invert_binomial
+from vecssa.couplings.base import Side
+from vecssa.couplings.split.exact_exact import run_exact_pair
+from vecssa.kernels.binomial import draw_multinomial, invert_binomial
 from vecssa.kernels.bulk import evaluate_bulk
 from vecssa.kernels.observers import FirstTimes, Integrals, Noise, States
 from vecssa.kernels.poisson import invert_large, invert_small, poisson
@@ -67,6 +69,19 @@ def test_binomial_inversion_is_scipys_quantile():
     chance[::3] **= 6
     expected = np.where(trials > 0, stats.binom.ppf(quantiles, np.maximum(trials, 1), chance), 0)
     np.testing.assert_array_equal(invert_binomial(trials, chance, quantiles), expected)
+
+
+@pytest.mark.parametrize("lanes", [1000, 20_000])
+@pytest.mark.parametrize("trials", [1, 7, 400])
+def test_multinomial_draws_deal_every_trial_to_a_channel_with_weight(lanes, trials):
+    weights = np.array([0, 2, 0, 5, 0.3, 2.7, 0])
+    counts = draw_multinomial(
+        np.random.default_rng(1), np.full(lanes, float(trials)), np.repeat(weights[:, None], lanes, axis=1)
+    )
+    assert (counts.sum(axis=0) == trials).all() and not counts[weights == 0].any()
+    for channels in ([1], [3], [4], [5], [1, 5]):
+        assert follows(counts[channels].sum(axis=0), stats.binom(trials, weights[channels].sum() / 10))
+    assert not follows(counts[3], stats.binom(trials, 0.4))
 
 
 def grown(parts):
@@ -187,6 +202,19 @@ def test_noise_has_mean_zero_whatever_is_known_before(method):
     weighted = np.diff(noise.values, axis=1) * (noise.states[0, :-1] - 15)
     assert noise.values[:, -1].std(axis=1).min() > 1
     assert agrees(weighted.mean(axis=2), 0, weighted.std(axis=2) / np.sqrt(4000))
+
+
+def test_each_side_of_an_exact_pair_has_its_own_noise():
+    """The noise of immigration at a rate is the count less the rate times the time, whatever the other side does."""
+    knots, width, sides = np.array([0.0, 1.0, 2.0]), 4000, []
+    for rate in (300, 400):
+        ensemble = build_ensemble(Model({"X": 0}, [R("-> X", rate=rate)]), 2.0, None, None)
+        noise = Noise(ensemble.network, knots, width)
+        sides.append(Side(vs.Direct(), ensemble.network, ensemble.start(np.arange(width)), [noise]))
+    run_exact_pair(*sides, np.random.default_rng(1))
+    for rate, side in zip((300, 400), sides, strict=True):
+        (noise,) = side.observers
+        np.testing.assert_allclose(noise.values[0], noise.states[0] - rate * knots[:, None], atol=1e-3)
 
 
 @pytest.mark.parametrize(

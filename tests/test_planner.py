@@ -42,7 +42,7 @@ def gain(result):
 @pytest.mark.parametrize("levels", LADDERS, ids=repr)
 def test_controls_cut_the_variance_and_leave_the_mean(levels, coupling, weights):
     method = vs.Multilevel(levels, coupling, control_variates=weights)
-    result = vs.estimate(LOGISTIC, "X", [0.5, 1], paths=8000, method=method, seed=1)
+    result = vs.estimate(LOGISTIC, "X", [0.5, 1], paths=16_000, method=method, seed=1)
     assert is_right(result, [exact_law(LOGISTIC, "X", t, limits={"X": 130}).mean() for t in (0.5, 1)])
     assert gain(result)[-1] > 4 and gain(result)[0] > 1.5  # the first time lies inside a leap
 

@@ -104,6 +104,8 @@ def _exact_and_leap(exact: Side, leap: Side, rng: np.random.Generator) -> tuple[
 class _Follower(Observer):
     """Takes the exact side's firings as the leap's arrivals, timed by the integrated total propensity."""
 
+    reads_times = True
+
     def __init__(self, leaper: RLeaper, rng: np.random.Generator) -> None:
         self._leaper, self._rng = leaper, rng
         self._size = int(leaper.owed.max(initial=1))

@@ -36,6 +36,8 @@ class RecordedArrivals(Observer):
     Past what the path used, or what there was room to keep, they go on with `fresh` gaps.
     """
 
+    reads_times = True
+
     def __init__(self, network: Network, channels: Sequence[int], width: int, fresh: Gaps) -> None:
         self._channels, self._fresh = channels, fresh
         self._program = Program([network.propensities[channel] for channel in channels], network.row_of)

@@ -64,6 +64,7 @@ def run_exact(
     block = Block(aligned(state.shape), np.zeros(width), np.arange(width))
     block.state[...] = state
     block.tracks_exposure = any(observer.reads_exposure for observer in observers)
+    block.needs_times = any(observer.reads_times for observer in observers)
     steps = np.zeros(width, np.int64)
     explosion = ExplosionWatch(network)
     watches_growth = not any(observer.limits_growth for observer in observers)

@@ -18,6 +18,7 @@ class Observer(ABC):
     abandoned: Mask | None = None  # an observer may mark, by column, paths that need go no further
     limits_growth = False  # whether it abandons paths that run away, so that they are no error
     reads_exposure = False  # whether it needs the integrated propensities of every stretch
+    reads_times = False  # whether it needs the time of every tick
     values_per_tick = 0  # the numbers that it works out for each tick of each lane, which bound a stretch
 
     @abstractmethod
@@ -95,6 +96,8 @@ class _Running(Observer):
 class Integrals(_Running):
     """The integrals of formulas from time 0."""
 
+    reads_times = True
+
     def __init__(self, program: Program, times: Floats, width: int) -> None:
         super().__init__(program.outputs, times, width)
         self._program = program
@@ -144,6 +147,8 @@ class Noise(_Running):
 
 class FirstTimes(Observer):
     """When a condition first holds on each path, or infinity."""
+
+    reads_times = True
 
     def __init__(self, condition: Program, width: int) -> None:
         self._condition = condition

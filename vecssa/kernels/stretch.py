@@ -26,7 +26,7 @@ class Block:
     """Paths in progress: `state` (row, lane), each lane's time, and which path each lane is.
 
     `limit` is when each lane must next stop. With `tracks_exposure`, a stepper that can integrate the
-    propensities cheaply as it goes should do so.
+    propensities cheaply as it goes should do so. With `needs_times`, every tick's time will be asked for.
     """
 
     state: Floats
@@ -34,6 +34,7 @@ class Block:
     columns: Integers
     limit: Floats | float = np.inf
     tracks_exposure: bool = False
+    needs_times: bool = False
 
     @property
     def width(self) -> int:
@@ -67,7 +68,7 @@ class Stretch(Span):
         self.start, self.stop = self.clock.start, self.clock.stop
         self.firings = np.full(block.width, len(channels)) if never_idle else self._count(channels)
         self.exposure: Floats | None = None
-        self._was_cut: list[Integers] = []
+        self.was_cut: list[Integers] = []
         self._traces: dict[int, Floats] = {}
 
     @property
@@ -91,7 +92,7 @@ class Stretch(Span):
         self.firings[lanes] = self._count(kept)
         self.clock.cut(lanes, dropped, self.times[ticks, lanes] if stop is None else stop)
         self._traces.clear()
-        self._was_cut.append(lanes)
+        self.was_cut.append(lanes)
 
     def change(self, channels: Integers) -> Floats:
         """The total change that `channels` (tick, lane) make, over (row, lane)."""
@@ -187,7 +188,7 @@ class Stretch(Span):
         whole = self.change(self.channels) - self.network.stoichiometry.matrix @ self.exposure
         moved = self.stop > self.start
         np.copyto(whole, 0.0, where=~moved)
-        again = np.unique(np.concatenate([lanes, *(cut[moved[cut]] for cut in self._was_cut)]))
+        again = np.unique(np.concatenate([lanes, *(cut[moved[cut]] for cut in self.was_cut)]))
         if not again.size:
             return whole, whole[:, :0], self.state[:, :0]
         block = Block(pick(self.state, again), self.start[again], self.columns[again])

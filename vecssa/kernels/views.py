@@ -34,6 +34,7 @@ class PartView(Observer):
     def __init__(self, observer: Observer, part: slice) -> None:
         self._observer, self._part = observer, part
         self.values_per_tick, self.reads_exposure = observer.values_per_tick, observer.reads_exposure
+        self.reads_times = observer.reads_times
 
     @property
     def abandoned(self) -> Mask | None:  # type: ignore[override]
@@ -51,6 +52,7 @@ class TranslatedView(Observer):
 
     def __init__(self, observer: Observer, reader: Reader) -> None:
         self._observer, self._reader = observer, reader
+        self.reads_times = observer.reads_times
 
     @property
     def abandoned(self) -> Mask | None:  # type: ignore[override]

@@ -43,6 +43,8 @@ class _Follower(Observer):
     A ring holds the arrivals in between, numbered from `_first` to just under `_next`.
     """
 
+    reads_times = True
+
     def __init__(self, leaper: Leaper, rng: np.random.Generator) -> None:
         self._leaper, self._rng = leaper, rng
         shape = leaper.rates.shape

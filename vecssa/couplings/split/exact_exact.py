@@ -123,6 +123,9 @@ class _SideView(Observer):
         self._rows = joined.side_rows[which]
         self._channels = joined.channels_of[which].astype(np.min_scalar_type(side.network.size))
         self.values_per_tick = max([0, *(observer.values_per_tick for observer in side.observers)])
+        self.reads_exposure = any(observer.reads_exposure for observer in side.observers)
+        self.reads_times = any(observer.reads_times for observer in side.observers)
+        self._own = (np.arange(side.network.size)[:, None] == self._channels[:-1]).astype(np.float64)
         self.steps = np.zeros(side.state.shape[1], np.int64)
 
     def observe(self, span: Span) -> None:
@@ -131,6 +134,8 @@ class _SideView(Observer):
         if isinstance(span, Stretch):
             block = Block(span.state[self._rows], span.start, span.columns)
             half = Stretch(network, block, span.clock, pick(self._channels, span.channels))
+            if self.reads_exposure and span.exposure is not None:
+                half.exposure, half.was_cut = self._own @ span.exposure, span.was_cut
             self.steps[span.columns] += half.firings
         else:
             state = span.state_at(self._rows, np.arange(span.columns.size), span.start)

@@ -42,6 +42,8 @@ def run_exact_and_leap(exact: Side, leap: Side, rng: np.random.Generator) -> tup
 
 
 class _Follower(Observer):
+    reads_times = True
+
     def __init__(self, leaper: Leaper, rng: np.random.Generator) -> None:
         self._leaper, self._rng = leaper, rng
         self._taken = np.zeros(leaper.rates.shape)  # exact firings taken into the current leap

@@ -17,6 +17,7 @@ from vecssa.methods.base import Choice, Method
 
 MOST_KNOTS = 256
 _LOOSE = 48  # events between knots, from which a stretch's end is near enough to a knot
+_REPLAYED = 32.0  # ticks that are gone over again for a knot that is not loose
 
 
 class NoControl(Exception):
@@ -44,13 +45,17 @@ class Martingale(ABC):
         between = np.diff(events)
         self._loose = np.pad(np.minimum(between[1:], between[:-1]) >= _LOOSE, 1) & exact
         self._loose[np.abs(knots[:, None] - question.times).argmin(axis=0)] = False
+        self._mostly_replayed = 2 * _REPLAYED * np.count_nonzero(~self._loose) > events[-1]
 
     @property
     def values_per_lane(self) -> int:
         return self.knots.size * (self.network.counted + self.reads_states * len(self.network.names))
 
     def observer(self, width: int) -> Noise:
-        return Noise(self.network, self.knots, width, self.reads_states, self._loose)
+        noise = Noise(self.network, self.knots, width, self.reads_states, self._loose)
+        if self._mostly_replayed:
+            noise.reads_times, noise.reads_exposure = True, False
+        return noise
 
     @abstractmethod
     def values(self, observer: Noise) -> Floats:
@@ -65,8 +70,8 @@ class Martingale(ABC):
         reading, per_step = 8 + 6 * network.counted, 3.0 + network.size + network.counted
         if not self._exact:
             stepping = steps * per_step
-        else:  # a sharp knot has its stretch replayed
-            replayed = min(steps, 32.0 * lanes * np.count_nonzero(~self._loose))
+        else:
+            replayed = min(steps, _REPLAYED * lanes * np.count_nonzero(~self._loose))
             stepping = steps * (1 + 0.5 * min(network.size, 20) + 0.1 * network.size)
             stepping += replayed * (3 + network.rate_cost + 3 * network.counted)
         return stepping + lanes * self.knots.size * (reading + self.knot_cost())

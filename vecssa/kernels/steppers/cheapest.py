@@ -18,6 +18,8 @@ from vecssa.kernels.steppers.voxels import VoxelGapStepper, VoxelStepper
 from vecssa.kernels.stretch import Block, Stretch
 
 _HOPED_EFFICIENCY = 0.9
+_FEWEST_UNIFORMISED = 24  # ticks, below which a stretch does not repay its gamma draw
+_SHORT_RUN = 200  # ticks, within which uniformisation does not repay finding its margin
 _LARGE = 32  # channels, below which every propensity is cheap to work out at every tick
 
 
@@ -62,17 +64,17 @@ class Cheapest(Stepper):
         self._uniformised = UniformisedStepper(network, rng) if UniformisedStepper.suits(network) else None
         self.tick_cost = self._dense.tick_cost
         self._speculation_cost = 3.5 * self.tick_cost
-        self._efficiency = _HOPED_EFFICIENCY
+        self._efficiency, self._ticks_taken = _HOPED_EFFICIENCY, 0
         self._tick_costs: dict[int, tuple[float, float]] = {}
 
-    def _choice(self, width: int) -> Stepper:
+    def _choice(self, width: int, ticks: float = np.inf) -> Stepper:
         if width not in self._tick_costs:
             self._tick_costs = {
                 width: (DenseStepper.cost(self.network, width), UniformisedStepper.cost(self.network, width))
             }
         dense, uniformised = self._tick_costs[width]
         costs: dict[Stepper, float] = {self._dense: dense, self._speculative: self._speculation_cost}
-        if self._uniformised:
+        if self._uniformised and ticks >= _FEWEST_UNIFORMISED and self._ticks_taken >= _SHORT_RUN:
             costs[self._uniformised] = uniformised / self._efficiency
         return min(costs, key=costs.__getitem__)
 
@@ -80,8 +82,11 @@ class Cheapest(Stepper):
         return self._choice(width).longest(width)
 
     def advance(self, block: Block, ticks: int) -> Stretch:
-        stepper = self._choice(block.width)
+        if block.needs_times:  # making them up afterwards costs more than uniformisation saves
+            self._uniformised = None
+        stepper = self._choice(block.width, ticks)
         stretch = stepper.advance(block, ticks)
+        self._ticks_taken += ticks
         if stepper is not self._speculative:
             self._speculation_cost = max(0.98 * self._speculation_cost, 3.5 * self.tick_cost)
         elif ticks >= 16:  # the first short stretches say little
