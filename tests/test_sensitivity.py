@@ -151,3 +151,20 @@ def test_a_long_job_in_space_compares_every_coupling_and_keeps_the_mean():
     result = vs.sensitivity(model, "A[0]", 0.5, **call)
     assert "in 4 pilots" in result.attrs["reason"]
     assert is_right(result, 6 * np.exp(0.25) * (np.exp(-1.2) - np.exp(-0.8)) / 0.4)
+
+
+@pytest.mark.parametrize(
+    "statistic, truth",
+    [
+        (vs.Variance("k*X"), 2 * 2 * 4 * 20),
+        (vs.Variance("scaled"), 2 * 2 * 4 * 20),
+        (vs.FirstPassage("X>k"), 1 / 4),
+        (vs.TimeAverage("k*X"), 4 * 20 / 2),
+        (lambda state: state["scaled"], 4 * 20),
+    ],
+)
+def test_a_parameter_that_only_the_statistic_uses(statistic, truth):
+    model = vs.Model({"X": 0}, [R("-> X", rate=4)], {"k": 2, "unused": 1}, observables={"scaled": "k*X"})
+    assert is_right(vs.sensitivity(model, statistic, 20, wrt="k", step=1, paths=2000, seed=1), truth)
+    with pytest.raises(vs.ModelError, match="statistic uses it"):
+        vs.sensitivity(model, statistic, 20, wrt="unused", paths=2000)

@@ -14,7 +14,7 @@ from vecssa.kernels.arrays import Floats
 from vecssa.kernels.ensemble import Ensemble
 from vecssa.kernels.observers import FirstTimes, Observer
 from vecssa.kernels.program import Program
-from vecssa.model.expression import TIME, names_in
+from vecssa.model.expression import TIME, Expression, names_in
 from vecssa.model.syntax import parse
 
 
@@ -45,6 +45,9 @@ class _VarianceProbe(Probe):
     def __init__(self, inner: Probe) -> None:
         super().__init__(inner.ensemble, inner.times, f"variance of {inner.text}")
         self._inner, self.rows = inner, inner.rows
+
+    def formulas(self) -> tuple[Expression, ...]:
+        return self._inner.formulas()
 
     def observer(self, width: int) -> Observer | None:
         return self._inner.observer(width)
@@ -90,6 +93,9 @@ class _PassageProbe(Probe):
             raise ModelError(f"The {self.text} uses time. FirstPassage takes a condition on the state alone.")
         self._condition = condition
         self._program = Program([condition.formula], self.ensemble.network.row_of)
+
+    def formulas(self) -> tuple[Expression, ...]:
+        return self._condition.formulas()
 
     def observer(self, width: int) -> Observer:
         return FirstTimes(self._program, width)

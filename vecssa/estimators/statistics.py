@@ -40,6 +40,10 @@ class Probe(ABC):
     @abstractmethod
     def values(self, state: Mapping[str, Floats], observer: Any, width: int) -> Floats: ...
 
+    def formulas(self) -> tuple[Expression, ...]:
+        """All that it works out from a path."""
+        return () if self.formula is None else (self.formula,)
+
     def unit(self) -> float:
         """How far the statistic might move in an event too rare to have been seen."""
         return 1.0
@@ -169,6 +173,9 @@ class _CallableProbe(Probe):
         self._outputs = {name: ensemble.output(name) for name in (*model.species, *model.observables)}
         self._names = sorted(names_in(*self._outputs.values()) - {TIME.name})
         self.rows = ensemble.network.rows_of(self._names)
+
+    def formulas(self) -> tuple[Expression, ...]:
+        return tuple(self._outputs.values())
 
     def values(self, state: Mapping[str, Floats], observer: Any, width: int) -> Floats:
         shape = self.times.size, width

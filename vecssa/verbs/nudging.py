@@ -101,11 +101,9 @@ class Nudge:
         model, low, high = self.centre.ensemble.model, difference.low, difference.high
         formulas = formulas_of(model.channels, model.rules)
         for one, other in zip(low.probes, high.probes, strict=True):
-            if one.formula != other.formula:
+            if one.formulas() != other.formulas():
                 return
-            formulas += [one.formula] if one.formula is not None else model.definitions.values()
-            if one.formula is None and self.name in one.text.replace("(", " ").replace(")", " ").split():
-                return
+            formulas += one.formulas()
         if self.name not in names_in(*formulas):
             raise ModelError(
                 f"wrt names {self.name}, but no reaction, jump, event or statistic uses it, so its derivative is "
