@@ -9,7 +9,7 @@ from functools import partial
 
 import vecssa as vs
 from benchmarks.speed.targets import Settings, Target
-from benchmarks.timing import interleave, peak_megabytes, print_table
+from benchmarks.timing import interleave, peak_megabytes, print_table, timed
 
 _STREAM = """
 import numpy as np, vecssa as vs
@@ -21,9 +21,9 @@ paths.to_zarr({!r}, consolidated=False)
 
 def workers(settings: Settings) -> list[Target]:
     """One worker against two on about 30 seconds of the gene network, with the workers' start-up included."""
-    call = partial(
-        vs.estimate, vs.examples.gene_network(), "D", 1, paths=8 * settings.paths, seed=1, progress=False
-    )
+    run = partial(vs.estimate, vs.examples.gene_network(), "D", 1, seed=1, progress=False)
+    pilot = 2 * settings.paths
+    call = partial(run, paths=round(pilot * 30 / timed(partial(run, paths=pilot))[0]))
     timings = interleave({"1": call, "2": partial(call, workers=2)}, 1)
     print_table(["workers", "seconds"], [(name, timings.seconds(name)) for name in timings.rounds])
     return [Target("Speed-up of two workers", timings.ratio("1", "2"), "at least", 1.7)]

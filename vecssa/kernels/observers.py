@@ -13,6 +13,8 @@ from vecssa.kernels.program import Program
 from vecssa.kernels.span import Span
 from vecssa.kernels.stretch import Stretch
 
+_READINGS = 1 << 15  # taken at once, so that their temporaries stay in the cache
+
 
 class Observer(ABC):
     abandoned: Mask | None = None  # an observer may mark, by column, paths that need go no further
@@ -72,8 +74,10 @@ class States(Observer):
 
     def observe(self, span: Span) -> None:
         lanes, slots, times = self._schedule.due(span)
-        if lanes.size and self.rows:
-            store(self.values, slots, span.columns.take(lanes), span.state_at(self.rows, lanes, times))
+        for first in range(0, lanes.size if self.rows else 0, _READINGS):
+            some = slice(first, first + _READINGS)
+            found = span.state_at(self.rows, lanes[some], times[some])
+            store(self.values, slots[some], span.columns.take(lanes[some]), found)
 
 
 class _Running(Observer):
