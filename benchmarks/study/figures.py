@@ -48,7 +48,7 @@ def _against_loops(ax: Any, study: xr.Dataset, methods: list[str], title: str) -
         ax.axhline(peer, color="k", linestyle="--", linewidth=0.8, label="fastest peer")
         ax.plot(crossover(study["array_cost"].sel(kernel="Direct"), peer), peer, "kX")
     ax.set(xscale="log", yscale="log", xlabel="paths", ylabel="ns per exact event", title=title)
-    ax.legend(fontsize="x-small", ncols=2 if len(methods) > 6 else 1)
+    ax.legend(fontsize="x-small", ncols=2, loc="upper center", bbox_to_anchor=(0.5, -0.18))
 
 
 def draw(study: xr.Dataset, folder: Path) -> None:

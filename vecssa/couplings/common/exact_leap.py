@@ -12,6 +12,7 @@ import numpy as np
 
 from vecssa.couplings.base import Side
 from vecssa.kernels.arrays import EVERY, Floats, Integers, accumulate, pick, put
+from vecssa.kernels.exact import run_exact
 from vecssa.kernels.leaping import Leaper
 from vecssa.kernels.observers import Observer
 from vecssa.kernels.poisson import poisson
@@ -19,9 +20,11 @@ from vecssa.kernels.pulse import pulse
 from vecssa.kernels.span import Span
 from vecssa.kernels.stretch import Stretch
 from vecssa.kernels.tally import Tally
-from vecssa.methods.base import PoissonLeap
+from vecssa.methods.base import ExactMethod, PoissonLeap
+from vecssa.methods.direct import Direct
 
 MOST_ARRIVALS = 1 << 24  # held for one block
+_FEW_ARRIVALS = 1 << 19  # room that is not worth saving
 
 
 def run_exact_and_leap(exact: Side, leap: Side, rng: np.random.Generator) -> tuple[Tally, Tally]:
@@ -30,7 +33,9 @@ def run_exact_and_leap(exact: Side, leap: Side, rng: np.random.Generator) -> tup
     with np.errstate(all="ignore"):
         leaper = leap.method.leaper(leap.network, leap.state, leap.observers, rng)
         follower = _Follower(leaper, rng)
-        tally = exact.method.run(network, exact.state, [*exact.observers, follower], rng)
+        method = exact.method if isinstance(exact.method, ExactMethod) else Direct()
+        stepper, observers = method.stepper(network, rng, leaper.width), [*exact.observers, follower]
+        tally = run_exact(network, exact.state, observers, stepper, follower.longest_stretch)
         follower.finish()
     following = tally.steps.sum() * (14 + network.rate_cost + network.counted + 1.5 * network.size)
     leaps = leaper.tally(4 * leaper.steps.sum(), leap.method.rule_cost(leap.network))
@@ -54,6 +59,10 @@ class _Follower(Observer):
         self._rings = np.zeros((leaper.rates.size + 1, 16))  # the last takes what is not to be kept
         self._over = np.zeros(leaper.width, bool)  # whether the exact path has ended
         self.values_per_tick = 2 * shape[0] + leaper.network.counted
+
+    def longest_stretch(self) -> int:
+        """Every ring must have room for a whole stretch, even when few lanes are left to take long ones."""
+        return max(32, self._rings.shape[1] // 8, _FEW_ARRIVALS // len(self._rings))
 
     def observe(self, span: Span) -> None:
         if not isinstance(span, Stretch):
