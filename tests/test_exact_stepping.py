@@ -192,6 +192,18 @@ def test_a_rate_that_time_turns_negative_is_an_error(method):
         run(source("1 - time"), 5, method, 20)
 
 
+@exact
+@pytest.mark.parametrize("bystanders", [0, 60])
+@pytest.mark.parametrize("paths", [1, 2000])
+def test_an_infinite_rate_is_an_error_though_the_next_firing_would_end_it(method, bystanders, paths):
+    others = [R("-> Z", rate=0.01)] * bystanders
+    model = Model(
+        {"X": 0, "Y": 0, "Z": 0}, [*others, R("-> X", propensity="1 / (Y - 3)^2"), R("-> Y", rate=1)]
+    )
+    with pytest.raises(vs.SimulationError, match=r"'-> X' has a propensity of inf .* Y=3"):
+        run(model, 60, method, paths)
+
+
 def test_a_rate_that_time_makes_infinite_is_an_error():
     with pytest.raises(vs.SimulationError, match="'-> X'"):
         run(source("1 / abs(1 - time)"), 5, paths=2, max_seconds=20)

@@ -71,8 +71,8 @@ class Lattice:
 
     @cached_property
     def fault(self) -> Program | None:
-        """Non-zero in a voxel where a propensity is negative, or a reaction could fire without its reactants."""
-        local, tests = self.local, []
+        """Non-zero in a voxel where a propensity is negative or infinite, or could fire without its reactants."""
+        local, tests = self.local, self.local.infinity_tests()
         for channel in local.unproven:
             law = local.propensities[channel]
             tests.append(call("lt", law, 0))

@@ -251,13 +251,24 @@ class Network:
             return False
         return bool(bounds(law, ranges | {name: (count, np.inf) for name, count in least.items()})[0] >= 0)
 
+    def infinity_tests(self) -> list[Expression]:
+        """One for each propensity that a firing could make infinite. The next would take no time, and hide that."""
+        ranges = dict.fromkeys(self.names, (0.0, LARGEST_COUNT)) | self.ranges
+        return [
+            call("eq", law, np.inf)
+            for law in self.propensities
+            if TIME.name not in names_in(law) and not bounds(law, ranges)[1] < np.inf
+            if names_in(law) & self.changing
+        ]
+
     @cached_property
     def alarm(self) -> Program | None:
-        """Non-zero in a state at which a path must stop: a trigger has changed, or something is negative."""
+        """Non-zero in a state at which a path must stop: a trigger has changed, or something is out of range."""
         signed = [self.propensities[channel] for channel in self.unproven]
         signed = [law for law in signed if TIME.name not in names_in(law)]  # thinning checks the others
         signed += [Symbol(name) for name in sorted({n for c in self.unproven for n in self.needs(c)})]
         tests = [call("lt", call("min", *signed), 0)] if signed else []
+        tests += self.infinity_tests()
         for index, trigger in enumerate(self._triggers):
             if names_in(trigger) & self.changing:
                 tests.append(call("ne", call("and", trigger), Symbol(truth_name(index))))
