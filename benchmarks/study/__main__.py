@@ -1,6 +1,6 @@
 """The vectorisation study: every method against its plain loop and the peers, by ensemble and network size.
 
-    python -m benchmarks.study --quick                        # about two minutes
+    python -m benchmarks.study --quick                        # a minute or two
     python -m benchmarks.study                                # up to a million paths
     python -m benchmarks.study --model my.xml --time 10       # on your own model
 

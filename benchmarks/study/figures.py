@@ -60,7 +60,7 @@ def draw(study: xr.Dataset, folder: Path) -> None:
         "Pairs": [n for n in names if n not in single + in_space],
         "In space": in_space,
     }
-    figure = Figure((13, 4.4), layout="constrained")
+    figure = Figure((13, 5.2), layout="constrained")
     for ax, (title, methods) in zip(figure.subplots(1, 3), groups.items(), strict=True):
         _against_loops(ax, study, methods, title)
     figure.suptitle("Arrays (solid) against plain loops (dotted). A cross marks where arrays start to win.")
