@@ -8,12 +8,12 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 
 from vecssa.couplings.base import Side
-from vecssa.kernels.arrays import pick
+from vecssa.kernels.arrays import Floats, pick
 from vecssa.kernels.events import truth_name
 from vecssa.kernels.network import Network
 from vecssa.kernels.observers import Observer
@@ -125,8 +125,12 @@ class _SideView(Observer):
         self.values_per_tick = max([0, *(observer.values_per_tick for observer in side.observers)])
         self.reads_exposure = any(observer.reads_exposure for observer in side.observers)
         self.reads_times = any(observer.reads_times for observer in side.observers)
-        self._own = (np.arange(side.network.size)[:, None] == self._channels[:-1]).astype(np.float64)
         self.steps = np.zeros(side.state.shape[1], np.int64)
+
+    @cached_property
+    def _own(self) -> Floats:
+        """Which joined channels make up each of this side's. It is large, and most runs never need it."""
+        return (np.arange(self._side.network.size)[:, None] == self._channels[:-1]).astype(np.float64)
 
     def observe(self, span: Span) -> None:
         network = self._side.network
