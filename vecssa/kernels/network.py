@@ -254,12 +254,12 @@ class Network:
     def infinity_tests(self) -> list[Expression]:
         """One for each propensity that a firing could make infinite. The next would take no time, and hide that."""
         ranges = dict.fromkeys(self.names, (0.0, LARGEST_COUNT)) | self.ranges
-        return [
-            call("eq", law, np.inf)
-            for law in self.propensities
-            if TIME.name not in names_in(law) and not bounds(law, ranges)[1] < np.inf
-            if names_in(law) & self.changing
-        ]
+        tests = []
+        for law in self.propensities:
+            names = names_in(law)
+            if names & self.changing and TIME.name not in names and not bounds(law, ranges)[1] < np.inf:
+                tests.append(call("eq", law, np.inf))
+        return tests
 
     @cached_property
     def alarm(self) -> Program | None:

@@ -155,9 +155,9 @@ def _nested(formula: Expression) -> Expression:
     """A short product as pairs with the constant last, so that mass-action laws share their falling factorials."""
     if not isinstance(formula, Call) or formula.function != "mul" or not 2 < len(formula.arguments) < 8:
         return formula
-    factors = sorted(formula.arguments, key=lambda factor: isinstance(factor, Number))
     if formula.depth > 3:  # a constant may be what keeps a wild factor from overflowing
         return formula
+    factors = sorted(formula.arguments, key=lambda factor: isinstance(factor, Number))
     if isinstance(factors[1], Call):  # what is worked out first can be multiplied in place
         factors[:2] = factors[1], factors[0]
     return reduce(lambda product, factor: Call("mul", (product, factor)), factors)
