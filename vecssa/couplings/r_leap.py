@@ -15,7 +15,6 @@ import numpy as np
 from vecssa.couplings.base import Coupling, OwnLoop, Side
 from vecssa.errors import ModelError
 from vecssa.kernels.arrays import Floats, accumulate, count_true, pick
-from vecssa.kernels.exact import run_exact
 from vecssa.kernels.network import Network
 from vecssa.kernels.observers import Observer
 from vecssa.kernels.pulse import pulse
@@ -94,8 +93,7 @@ def _leap_pair(coarse: Side, fine: Side, rng: np.random.Generator) -> tuple[Tall
 def _exact_and_leap(exact: Side, leap: Side, rng: np.random.Generator) -> tuple[Tally, Tally]:
     network, leaper = exact.network, _leaper(leap, rng)
     follower = _Follower(leaper, rng)
-    stepper = Direct().stepper(network, rng, leaper.width)
-    tally = run_exact(network, exact.state, [*exact.observers, follower], stepper, follower.longest_stretch)
+    tally = Direct().run(network, exact.state, [*exact.observers, follower], rng)
     leaper.finish(rng)
     following = tally.steps.sum() * (12 + network.rate_cost + network.counted + 1.5 * network.size)
     return replace(tally, work=tally.work + following), leaper.r_tally(leaper.steps.sum())

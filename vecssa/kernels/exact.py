@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -52,14 +52,8 @@ class Stepper(ABC):
         """The block has dropped all but these lanes."""
 
 
-def run_exact(
-    network: Network,
-    state: Floats,
-    observers: Sequence[Observer],
-    stepper: Stepper,
-    longest: Callable[[], int] = lambda: 1 << 30,
-) -> Tally:
-    """Run paths from `state` (row, lane) to the network's end time, in stretches of at most `longest()`."""
+def run_exact(network: Network, state: Floats, observers: Sequence[Observer], stepper: Stepper) -> Tally:
+    """Run paths from `state` (row, lane) to the network's end time."""
     width = state.shape[1]
     block = Block(aligned(state.shape), np.zeros(width), np.arange(width))
     block.state[...] = state
@@ -74,7 +68,7 @@ def run_exact(
     with np.errstate(all="ignore"):
         network.settle(block.state, block.now)
         while block.width:
-            ticks = min(ticks, stepper.longest(block.width), longest(), watchable(observers, block.width))
+            ticks = min(ticks, stepper.longest(block.width), watchable(observers, block.width))
             block.limit = np.minimum(network.next_stop(block.state), stepper.next_stop(block))
             if ticks > headroom:
                 network.check_counts(block.state, block.now)
@@ -125,9 +119,9 @@ def run_exact(
 
 def watchable(observers: Sequence[Observer], width: int) -> int:
     """The most ticks that the observers can be shown at once."""
-    return max(
-        2, _WATCHED_VALUES // (width * max([1, *(observer.values_per_tick for observer in observers)]))
-    )
+    values = max([1, *(observer.values_per_tick for observer in observers)])
+    fitting = max(2, _WATCHED_VALUES // (width * values))
+    return min([fitting, *(observer.longest_stretch() for observer in observers)])
 
 
 def _cut_back(network: Network, stretch: Stretch, limit: Floats | float) -> Integers:

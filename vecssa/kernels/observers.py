@@ -23,6 +23,10 @@ class Observer(ABC):
     reads_times = False  # whether it needs the time of every tick
     values_per_tick = 0  # the numbers that it works out for each tick of each lane, which bound a stretch
 
+    def longest_stretch(self) -> int:
+        """The most ticks that its next stretch should have, for reasons of its own."""
+        return 1 << 30
+
     @abstractmethod
     def observe(self, span: Span) -> None:
         """See the next piece of some paths. Pieces come in order, and the last is a `Rest`."""

@@ -12,7 +12,6 @@ import numpy as np
 
 from vecssa.couplings.base import Side
 from vecssa.kernels.arrays import EVERY, Floats, Integers, accumulate, pick, put
-from vecssa.kernels.exact import run_exact
 from vecssa.kernels.leaping import Leaper
 from vecssa.kernels.observers import Observer
 from vecssa.kernels.poisson import poisson
@@ -20,8 +19,7 @@ from vecssa.kernels.pulse import pulse
 from vecssa.kernels.span import Span
 from vecssa.kernels.stretch import Stretch
 from vecssa.kernels.tally import Tally
-from vecssa.methods.base import ExactMethod, PoissonLeap
-from vecssa.methods.direct import Direct
+from vecssa.methods.base import PoissonLeap
 
 MOST_ARRIVALS = 1 << 24  # held for one block
 _FEW_ARRIVALS = 1 << 19  # room that is not worth saving
@@ -33,9 +31,7 @@ def run_exact_and_leap(exact: Side, leap: Side, rng: np.random.Generator) -> tup
     with np.errstate(all="ignore"):
         leaper = leap.method.leaper(leap.network, leap.state, leap.observers, rng)
         follower = _Follower(leaper, rng)
-        method = exact.method if isinstance(exact.method, ExactMethod) else Direct()
-        stepper, observers = method.stepper(network, rng, leaper.width), [*exact.observers, follower]
-        tally = run_exact(network, exact.state, observers, stepper, follower.longest_stretch)
+        tally = exact.method.run(network, exact.state, [*exact.observers, follower], rng)
         follower.finish()
     following = tally.steps.sum() * (14 + network.rate_cost + network.counted + 1.5 * network.size)
     leaps = leaper.tally(4 * leaper.steps.sum(), leap.method.rule_cost(leap.network))

@@ -13,7 +13,6 @@ import numpy as np
 
 from vecssa.couplings.base import Side
 from vecssa.kernels.arrays import EVERY, Lanes, pick, put
-from vecssa.kernels.exact import run_exact
 from vecssa.kernels.leaping import Leaper
 from vecssa.kernels.observers import Observer
 from vecssa.kernels.poisson import poisson
@@ -21,8 +20,7 @@ from vecssa.kernels.randomness import fill_uniform
 from vecssa.kernels.span import Span
 from vecssa.kernels.stretch import Stretch
 from vecssa.kernels.tally import Tally
-from vecssa.methods.base import ExactMethod, PoissonLeap
-from vecssa.methods.direct import Direct
+from vecssa.methods.base import PoissonLeap
 
 _CACHED = 1 << 17  # propensities of a stretch
 
@@ -30,12 +28,10 @@ _CACHED = 1 << 17  # propensities of a stretch
 def run_exact_and_leap(exact: Side, leap: Side, rng: np.random.Generator) -> tuple[Tally, Tally]:
     assert isinstance(leap.method, PoissonLeap)
     network = exact.network
-    method = exact.method if isinstance(exact.method, ExactMethod) else Direct()
     with np.errstate(all="ignore"):
         leaper = leap.method.leaper(leap.network, leap.state, leap.observers, rng)
     follower = _Follower(leaper, rng)
-    stepper = method.stepper(network, rng, leaper.width)
-    tally = run_exact(network, exact.state, [*exact.observers, follower], stepper, follower.longest_stretch)
+    tally = exact.method.run(network, exact.state, [*exact.observers, follower], rng)
     following = tally.steps.sum() * (5 + network.rate_cost + network.counted + 1.5 * network.size)
     leaps = leaper.tally(leaper.steps.sum(), 20 * network.size + leap.method.rule_cost(leap.network))
     return replace(tally, work=tally.work + following), leaps
