@@ -3,10 +3,10 @@
 from dataclasses import dataclass
 
 import vecssa as vs
-from vecssa.kernels.steppers.dense import DenseStepper
-from vecssa.kernels.steppers.speculative import SpeculativeStepper
-from vecssa.kernels.steppers.thinning import ThinningStepper
-from vecssa.kernels.steppers.uniformised import UniformisedStepper
+from vecssa.kernels.exact.steppers.dense import DenseStepper
+from vecssa.kernels.exact.steppers.speculative import SpeculativeStepper
+from vecssa.kernels.exact.steppers.thinning import ThinningStepper
+from vecssa.kernels.exact.steppers.uniformised import UniformisedStepper
 from vecssa.methods.base import ExactMethod
 from vecssa.methods.next_reaction import NextReaction
 

@@ -19,7 +19,7 @@ from benchmarks.speed.targets import Settings, Target
 from benchmarks.timing import interleave, print_table, timed
 from benchmarks.workloads import Workload, every_kernel
 from vecssa.execution import seeds
-from vecssa.kernels import randomness
+from vecssa.kernels.random import uniform as randomness
 from vecssa.model.expression import evaluate
 
 STEPS = 128

@@ -20,11 +20,11 @@ from benchmarks.peers import PEERS, QUICK_TO_BUILD, fastest_peer
 from benchmarks.scalar import Unsupported
 from benchmarks.timing import interleave, paths_within, timed
 from benchmarks.workloads import Problem, Workload, spatial, well_mixed
-from vecssa.kernels.bulk import evaluate_with_numexpr
-from vecssa.kernels.observers import Observer
-from vecssa.kernels.program import Program
-from vecssa.kernels.span import Span
-from vecssa.kernels.stretch import Stretch
+from vecssa.kernels.exact.stretch import Stretch
+from vecssa.kernels.network.large_arrays import evaluate_with_numexpr
+from vecssa.kernels.network.program import Program
+from vecssa.kernels.observe.observers import Observer
+from vecssa.kernels.observe.span import Span
 from vecssa.model.expression import evaluate
 from vecssa.model.syntax import parse
 from vecssa.verbs.overrides import build_ensemble
@@ -117,10 +117,10 @@ def waste_and_memory(problem: Problem, end: float, scale: Scale) -> xr.Dataset:
     wasted, peaks = [], []
     for paths in scale.paths:
         ticks, width = _Ticks(), min(paths, ensemble.network.block_width)
-        tally = vs.Direct().run(
+        stats = vs.Direct().run(
             ensemble.network, ensemble.start(np.arange(width)), [ticks], np.random.default_rng(1)
         )
-        wasted.append(1 - tally.steps.sum() / ticks.count)
+        wasted.append(1 - stats.steps.sum() / ticks.count)
         peaks.append([])
         for verb in (partial(vs.simulate, problem.model), partial(vs.estimate, problem.model, problem.watch)):
             tracemalloc.start()

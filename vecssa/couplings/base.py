@@ -11,9 +11,9 @@ import numpy as np
 
 from vecssa.errors import ModelError
 from vecssa.kernels.arrays import Floats
-from vecssa.kernels.network import Network
-from vecssa.kernels.observers import Observer
-from vecssa.kernels.tally import Tally
+from vecssa.kernels.network.network import Network
+from vecssa.kernels.observe.observers import Observer
+from vecssa.kernels.run import RunStats
 from vecssa.methods.base import Choice, Method, PoissonLeap
 
 
@@ -29,7 +29,7 @@ class Side:
     state: Floats
     observers: Sequence[Observer] = ()
 
-    def run_alone(self, rng: np.random.Generator) -> Tally:
+    def run_alone(self, rng: np.random.Generator) -> RunStats:
         return self.method.run(self.network, self.state, self.observers, rng)
 
 
@@ -42,7 +42,7 @@ class Coupling(Choice, ABC):
         fine.check(network)
 
     @abstractmethod
-    def run(self, coarse: Side, fine: Side, rng: np.random.Generator) -> tuple[Tally, Tally]: ...
+    def run(self, coarse: Side, fine: Side, rng: np.random.Generator) -> tuple[RunStats, RunStats]: ...
 
 
 class OwnLoop:
@@ -68,7 +68,7 @@ class OwnLoop:
 
     def run(
         self, coupling: Coupling, coarse: Side, fine: Side, rng: np.random.Generator
-    ) -> tuple[Tally, Tally]:
+    ) -> tuple[RunStats, RunStats]:
         raise NotImplementedError
 
 

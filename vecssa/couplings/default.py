@@ -9,7 +9,7 @@ from vecssa.couplings.base import Coupling
 from vecssa.couplings.common import CommonProcess
 from vecssa.couplings.split import SplitPropensity
 from vecssa.errors import ModelError
-from vecssa.kernels.network import Network
+from vecssa.kernels.network.network import Network
 from vecssa.methods.base import Method
 from vecssa.methods.simplified import Simplified
 

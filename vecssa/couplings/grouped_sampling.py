@@ -10,12 +10,12 @@ from vecssa.couplings.base import Coupling, Side
 from vecssa.couplings.on_lattice import PairStepper, check_exact_pair, run_on_lattice
 from vecssa.couplings.split import SplitPropensity
 from vecssa.kernels.arrays import Floats, Integers, accumulate, count_true
-from vecssa.kernels.network import Network
-from vecssa.kernels.randomness import fill_uniform
-from vecssa.kernels.spatial_network import SpatialNetwork
-from vecssa.kernels.tally import Tally
-from vecssa.kernels.trees import SumTree
-from vecssa.kernels.voxel_parts import repeats
+from vecssa.kernels.exact.trees import SumTree
+from vecssa.kernels.exact.voxel_updates import repeats
+from vecssa.kernels.network.network import Network
+from vecssa.kernels.network.spatial import SpatialNetwork
+from vecssa.kernels.random.uniform import fill_uniform
+from vecssa.kernels.run import RunStats
 from vecssa.methods.base import Method
 
 
@@ -35,7 +35,7 @@ class GroupedSampling(Coupling):
         check_exact_pair(self, coarse, fine)
         SplitPropensity().check(coarse, fine, network)
 
-    def run(self, coarse: Side, fine: Side, rng: np.random.Generator) -> tuple[Tally, Tally]:
+    def run(self, coarse: Side, fine: Side, rng: np.random.Generator) -> tuple[RunStats, RunStats]:
         if isinstance(fine.network, SpatialNetwork) and fine.network.size:
             return run_on_lattice(coarse, fine, _GroupedStepper(coarse, fine, rng))
         return SplitPropensity().run(coarse, fine, rng)

@@ -17,12 +17,12 @@ from vecssa.couplings.on_lattice import check_exact_pair, check_steady, run_on_l
 from vecssa.couplings.split.voxels import SplitStepper
 from vecssa.errors import ModelError, finite_number
 from vecssa.kernels.arrays import EVERY, Floats, Integers
-from vecssa.kernels.arrivals import keyed_gaps
-from vecssa.kernels.network import Network
-from vecssa.kernels.program import Program
-from vecssa.kernels.randomness import draw_key
-from vecssa.kernels.tally import Tally
-from vecssa.kernels.voxel_parts import Clocks, VoxelPaths
+from vecssa.kernels.exact.arrivals import keyed_gaps
+from vecssa.kernels.exact.voxel_updates import Clocks, VoxelPaths
+from vecssa.kernels.network.network import Network
+from vecssa.kernels.network.program import Program
+from vecssa.kernels.random.uniform import draw_key
+from vecssa.kernels.run import RunStats
 from vecssa.methods.base import Method
 from vecssa.model.expression import Symbol, call
 
@@ -59,7 +59,7 @@ class MultiChoice(Coupling):
         check_exact_pair(self, coarse, fine)
         check_steady(self, network)
 
-    def run(self, coarse: Side, fine: Side, rng: np.random.Generator) -> tuple[Tally, Tally]:
+    def run(self, coarse: Side, fine: Side, rng: np.random.Generator) -> tuple[RunStats, RunStats]:
         if not fine.network.size:
             return coarse.run_alone(rng), fine.run_alone(rng)
         return run_on_lattice(coarse, fine, _MultiChoiceStepper(coarse, fine, self.threshold, rng))

@@ -9,15 +9,15 @@ import numpy as np
 from vecssa.couplings.base import Coupling, Side
 from vecssa.errors import ModelError
 from vecssa.kernels.arrays import Floats, Integers, pick
-from vecssa.kernels.exact import watchable
-from vecssa.kernels.explosion import ExplosionWatch
-from vecssa.kernels.network import Network
-from vecssa.kernels.pulse import pulse
-from vecssa.kernels.span import Rest
-from vecssa.kernels.steppers.voxels import voxel_tick_cost
-from vecssa.kernels.stretch import Block
-from vecssa.kernels.tally import Tally
-from vecssa.kernels.voxel_parts import VoxelPaths
+from vecssa.kernels.exact.explosion import ExplosionWatch
+from vecssa.kernels.exact.run import watchable
+from vecssa.kernels.exact.steppers.voxels import voxel_tick_cost
+from vecssa.kernels.exact.stretch import Block
+from vecssa.kernels.exact.voxel_updates import VoxelPaths
+from vecssa.kernels.heartbeat import heartbeat
+from vecssa.kernels.network.network import Network
+from vecssa.kernels.observe.span import Rest
+from vecssa.kernels.run import RunStats
 from vecssa.methods.base import Method
 
 
@@ -59,7 +59,7 @@ def check_steady(coupling: Coupling, network: Network) -> None:
         )
 
 
-def run_on_lattice(coarse: Side, fine: Side, stepper: PairStepper) -> tuple[Tally, Tally]:
+def run_on_lattice(coarse: Side, fine: Side, stepper: PairStepper) -> tuple[RunStats, RunStats]:
     """A lane waits at a stop until an eighth of them do. Then their events run, and those at the end go."""
     sides, width, end = (coarse, fine), fine.state.shape[1], fine.network.end
     blocks = [Block(np.array(side.state, order="C"), np.zeros(width), np.arange(width)) for side in sides]
@@ -89,12 +89,12 @@ def run_on_lattice(coarse: Side, fine: Side, stepper: PairStepper) -> tuple[Tall
                     block.now = now
                     steps[which, block.columns] += stretch.firings
                     explosions[which].look(block, ticks)
-                pulse(lambda: 1 - (end - blocks[0].now).sum() / (end * width))
+                heartbeat(lambda: 1 - (end - blocks[0].now).sum() / (end * width))
             stepper.pause(now, np.flatnonzero(now < end))
             for side, block in zip(sides, blocks, strict=True):
                 _settle_and_drop(side, block, np.flatnonzero(now >= limit))
     work = ticks_taken * stepper.relative_cost * voxel_tick_cost(fine.network) / 2
-    first, second = (Tally(each, np.zeros(width, np.int64), work) for each in steps)
+    first, second = (RunStats(each, np.zeros(width, np.int64), work) for each in steps)
     return first, second
 
 

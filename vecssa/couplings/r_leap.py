@@ -15,14 +15,14 @@ import numpy as np
 from vecssa.couplings.base import Coupling, OwnLoop, Side
 from vecssa.errors import ModelError
 from vecssa.kernels.arrays import Floats, accumulate, count_true, pick
-from vecssa.kernels.network import Network
-from vecssa.kernels.observers import Observer
-from vecssa.kernels.pulse import pulse
-from vecssa.kernels.r_leaping import RLeaper, arrivals_by, share_out
-from vecssa.kernels.randomness import fill_uniform
-from vecssa.kernels.span import Span
-from vecssa.kernels.stretch import Stretch
-from vecssa.kernels.tally import Tally
+from vecssa.kernels.exact.stretch import Stretch
+from vecssa.kernels.heartbeat import heartbeat
+from vecssa.kernels.leap.r_leap import RLeaper, arrivals_by, share_out
+from vecssa.kernels.network.network import Network
+from vecssa.kernels.observe.observers import Observer
+from vecssa.kernels.observe.span import Span
+from vecssa.kernels.random.uniform import fill_uniform
+from vecssa.kernels.run import RunStats
 from vecssa.methods.base import Method
 from vecssa.methods.direct import Direct
 from vecssa.methods.r_leap import RLeap
@@ -41,7 +41,7 @@ class RLeapLoop(OwnLoop):
 
     def run(
         self, coupling: Coupling, coarse: Side, fine: Side, rng: np.random.Generator
-    ) -> tuple[Tally, Tally]:
+    ) -> tuple[RunStats, RunStats]:
         with np.errstate(all="ignore"):
             if fine.method.exact:
                 return _exact_and_leap(fine, coarse, rng)[::-1]
@@ -59,7 +59,7 @@ def _chances(rates: Floats) -> Floats:
     return rates / np.maximum(rates.sum(axis=0), 1e-300)
 
 
-def _leap_pair(coarse: Side, fine: Side, rng: np.random.Generator) -> tuple[Tally, Tally]:
+def _leap_pair(coarse: Side, fine: Side, rng: np.random.Generator) -> tuple[RunStats, RunStats]:
     """Both take the arrivals up to the next that completes a leap. A side that has ended waits for the other."""
     sides = first, second = _leaper(coarse, copy.deepcopy(rng)), _leaper(fine, rng)
     draws = 0
@@ -67,7 +67,7 @@ def _leap_pair(coarse: Side, fine: Side, rng: np.random.Generator) -> tuple[Tall
         ended = ~(first.going | second.going)
         first.drop_finished(ended), second.drop_finished(ended)
         if not first.width:
-            return first.r_tally(draws / 2), second.r_tally(draws)
+            return first.r_stats(draws / 2), second.r_stats(draws)
         arrivals = np.minimum(*(np.where(side.going, side.owed, np.inf) for side in sides))
         length = rng.standard_gamma(arrivals)
         shares = [side.room() / length for side in sides]
@@ -87,16 +87,16 @@ def _leap_pair(coarse: Side, fine: Side, rng: np.random.Generator) -> tuple[Tall
             )
             side.take(firings, events, length, share < 1)
         draws += first.width
-        pulse(second.share_done)
+        heartbeat(second.share_done)
 
 
-def _exact_and_leap(exact: Side, leap: Side, rng: np.random.Generator) -> tuple[Tally, Tally]:
+def _exact_and_leap(exact: Side, leap: Side, rng: np.random.Generator) -> tuple[RunStats, RunStats]:
     network, leaper = exact.network, _leaper(leap, rng)
     follower = _Follower(leaper, rng)
-    tally = Direct().run(network, exact.state, [*exact.observers, follower], rng)
+    stats = Direct().run(network, exact.state, [*exact.observers, follower], rng)
     leaper.finish(rng)
-    following = tally.steps.sum() * (12 + network.rate_cost + network.counted + 1.5 * network.size)
-    return replace(tally, work=tally.work + following), leaper.r_tally(leaper.steps.sum())
+    following = stats.steps.sum() * (12 + network.rate_cost + network.counted + 1.5 * network.size)
+    return replace(stats, work=stats.work + following), leaper.r_stats(leaper.steps.sum())
 
 
 class _Follower(Observer):

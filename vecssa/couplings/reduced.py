@@ -14,11 +14,11 @@ from vecssa.couplings.base import Coupling, OwnLoop, Side
 from vecssa.couplings.split import SplitPropensity
 from vecssa.couplings.split.exact_exact import run_exact_pair
 from vecssa.errors import ModelError
-from vecssa.kernels.arrivals import MOST_RECORDED, RecordedArrivals, keyed_gaps
-from vecssa.kernels.network import Network
-from vecssa.kernels.randomness import draw_key
-from vecssa.kernels.tally import Tally
-from vecssa.kernels.views import PartView, joined_tally, parts_of_block
+from vecssa.kernels.exact.arrivals import MOST_RECORDED, RecordedArrivals, keyed_gaps
+from vecssa.kernels.network.network import Network
+from vecssa.kernels.observe.adapters import SubsetAdapter, joined_stats, parts_of_block
+from vecssa.kernels.random.uniform import draw_key
+from vecssa.kernels.run import RunStats
 from vecssa.methods.base import Method
 from vecssa.methods.reduced import Reduced
 from vecssa.methods.simplified import Simplified
@@ -39,7 +39,7 @@ class SimplifiedLoop(OwnLoop):
 
     def run(
         self, coupling: Coupling, coarse: Side, fine: Side, rng: np.random.Generator
-    ) -> tuple[Tally, Tally]:
+    ) -> tuple[RunStats, RunStats]:
         return (_run_split if isinstance(coupling, SplitPropensity) else _run_common)(coarse, fine, rng)
 
 
@@ -56,7 +56,7 @@ def _check_common(coupling: Coupling, coarse: Method, fine: Method, network: Net
             method.check_driven(network)
 
 
-def _run_common(coarse: Side, fine: Side, rng: np.random.Generator) -> tuple[Tally, Tally]:
+def _run_common(coarse: Side, fine: Side, rng: np.random.Generator) -> tuple[RunStats, RunStats]:
     if coarse.method.exact:
         return _follow(fine, coarse, rng)[::-1]
     if fine.method.exact:
@@ -69,7 +69,7 @@ def _run_common(coarse: Side, fine: Side, rng: np.random.Generator) -> tuple[Tal
     return first, second
 
 
-def _follow(simple: Side, exact: Side, rng: np.random.Generator) -> tuple[Tally, Tally]:
+def _follow(simple: Side, exact: Side, rng: np.random.Generator) -> tuple[RunStats, RunStats]:
     """The exact side runs as it does alone, and the simplified one then reuses its arrivals."""
     method, network, width = _simplified(simple), exact.network, exact.state.shape[1]
     # A propensity that varies smoothly with time has no exact integral here, so its channel is left uncoupled.
@@ -84,12 +84,12 @@ def _follow(simple: Side, exact: Side, rng: np.random.Generator) -> tuple[Tally,
     followers, leaders = [], []
     for part in parts_of_block(width, widest):
         record = RecordedArrivals(network, shared, part.stop - part.start, keyed_gaps(draw_key(rng)))
-        views = [PartView(observer, part) for observer in exact.observers]
-        tally = exact.method.run(network, exact.state[:, part], [*views, record], rng)
-        leaders.append(replace(tally, work=tally.work + record.tick_cost * tally.steps.sum()))
-        views = [PartView(observer, part) for observer in simple.observers]
+        views = [SubsetAdapter(observer, part) for observer in exact.observers]
+        stats = exact.method.run(network, exact.state[:, part], [*views, record], rng)
+        leaders.append(replace(stats, work=stats.work + record.tick_cost * stats.steps.sum()))
+        views = [SubsetAdapter(observer, part) for observer in simple.observers]
         followers.append(method.run_driven(simple.network, simple.state[:, part], views, record.gaps, rng))
-    return joined_tally(followers), joined_tally(leaders)
+    return joined_stats(followers), joined_stats(leaders)
 
 
 def _check_split(coupling: Coupling, coarse: Method, fine: Method, network: Network) -> None:
@@ -104,7 +104,7 @@ def _check_split(coupling: Coupling, coarse: Method, fine: Method, network: Netw
         raise ModelError(f"{coupling!r} cannot run reactions with a delay. Use Independent().")
 
 
-def _run_split(coarse: Side, fine: Side, rng: np.random.Generator) -> tuple[Tally, Tally]:
+def _run_split(coarse: Side, fine: Side, rng: np.random.Generator) -> tuple[RunStats, RunStats]:
 
     if coarse.method.exact:
         return _run_split(fine, coarse, rng)[::-1]

@@ -10,7 +10,7 @@ import numpy as np
 from vecssa.estimators.question import Question
 from vecssa.estimators.statistics import Probe
 from vecssa.kernels.arrays import Floats
-from vecssa.kernels.observers import Observer
+from vecssa.kernels.observe.observers import Observer
 from vecssa.model.expression import LOGICAL, Call, Number, Symbol, call, walk
 
 USUAL_BINS = 50

@@ -10,7 +10,7 @@ from vecssa.couplings.base import Coupling
 from vecssa.couplings.default import default_coupling
 from vecssa.errors import ModelError, finite_number, shorten, whole_number
 from vecssa.estimators.controls.base import Weights
-from vecssa.kernels.network import Network
+from vecssa.kernels.network.network import Network
 from vecssa.methods.base import Choice, Method
 from vecssa.methods.direct import Direct
 from vecssa.methods.tau_leap import TauLeap

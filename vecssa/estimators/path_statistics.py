@@ -11,9 +11,9 @@ import numpy as np
 from vecssa.errors import ModelError, shorten
 from vecssa.estimators.statistics import FormulaProbe, Probe, Statistic, probe_of
 from vecssa.kernels.arrays import Floats
-from vecssa.kernels.ensemble import Ensemble
-from vecssa.kernels.observers import FirstTimes, Observer
-from vecssa.kernels.program import Program
+from vecssa.kernels.network.ensemble import Ensemble
+from vecssa.kernels.network.program import Program
+from vecssa.kernels.observe.observers import FirstTimes, Observer
 from vecssa.model.expression import TIME, Expression, names_in
 from vecssa.model.syntax import parse
 

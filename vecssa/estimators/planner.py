@@ -20,7 +20,7 @@ from vecssa.estimators.planning.pilots import Pilots
 from vecssa.estimators.planning.search import EASY, Search
 from vecssa.estimators.question import Question
 from vecssa.execution.runner import Runner
-from vecssa.kernels.network import Network
+from vecssa.kernels.network.network import Network
 from vecssa.methods.direct import Direct
 
 

@@ -10,8 +10,8 @@ import numpy as np
 from vecssa.errors import SimulationError
 from vecssa.estimators.statistics import probe_of
 from vecssa.kernels.arrays import Floats
-from vecssa.kernels.ensemble import Ensemble
-from vecssa.kernels.observers import Observer, States
+from vecssa.kernels.network.ensemble import Ensemble
+from vecssa.kernels.observe.observers import Observer, States
 from vecssa.model.expression import TIME
 
 

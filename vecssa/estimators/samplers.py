@@ -14,7 +14,7 @@ import numpy as np
 from vecssa.couplings.base import Coupling, Side
 from vecssa.estimators.question import Question
 from vecssa.kernels.arrays import Floats
-from vecssa.kernels.observers import Observer
+from vecssa.kernels.observe.observers import Observer
 from vecssa.methods.base import Method
 
 _BLOCK_VALUES = 1 << 24  # the most numbers that a block's observers should hold
@@ -125,16 +125,16 @@ class Sampler:
             watchers.append(observers)
             watching = [*filter(None, observers), *([extra()] if extra else ())]
             sides.append(Side(term.method, term.question.ensemble.network, state, watching))
-        tallies = self.coupling.run(sides[0], sides[1], rng) if self.coupling else [sides[0].run_alone(rng)]
+        all_stats = self.coupling.run(sides[0], sides[1], rng) if self.coupling else [sides[0].run_alone(rng)]
 
         batches = []
-        for term, (*observers, noise), tally in zip(self.terms, watchers, tallies, strict=True):
-            question, steps, lanes = term.question, float(tally.steps.sum()), tally.steps.size
+        for term, (*observers, noise), stats in zip(self.terms, watchers, all_stats, strict=True):
+            question, steps, lanes = term.question, float(stats.steps.sum()), stats.steps.size
             values = plain = question.by_output(question.values(observers))[:, :count]
             control_work = 0.0
             if term.control:
                 values = plain - question.by_output(term.control.values(noise))[:, :count]
                 control_work = term.control.work(steps, lanes)
-            work = tally.work + question.work(steps, lanes) + control_work
-            batches.append(Batch(values, plain, work, control_work, int(tally.trimmed.sum()), steps / lanes))
+            work = stats.work + question.work(steps, lanes) + control_work
+            batches.append(Batch(values, plain, work, control_work, int(stats.trimmed.sum()), steps / lanes))
         return batches

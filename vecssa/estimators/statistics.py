@@ -12,10 +12,10 @@ import numpy as np
 
 from vecssa.errors import ModelError, shorten, suggest
 from vecssa.kernels.arrays import Floats
-from vecssa.kernels.bulk import evaluate_bulk
-from vecssa.kernels.ensemble import Ensemble
-from vecssa.kernels.observers import Integrals, Observer
-from vecssa.kernels.program import Program
+from vecssa.kernels.network.ensemble import Ensemble
+from vecssa.kernels.network.large_arrays import evaluate_large
+from vecssa.kernels.network.program import Program
+from vecssa.kernels.observe.observers import Integrals, Observer
 from vecssa.model.bounds import bounds
 from vecssa.model.calculus import derivative
 from vecssa.model.expression import TIME, Call, Expression, Number, evaluate, names_in, walk
@@ -71,7 +71,7 @@ class FormulaProbe(Probe):
         self.rows = sorted(ensemble.network.row_of[name] for name in names_in(self.formula) - {TIME.name})
 
     def values(self, state: Mapping[str, Floats], observer: Any, width: int) -> Floats:
-        return np.broadcast_to(evaluate_bulk(self.formula, state), (self.times.size, width))
+        return np.broadcast_to(evaluate_large(self.formula, state), (self.times.size, width))
 
     def unit(self) -> float:
         network = self.ensemble.network
@@ -184,7 +184,7 @@ class _CallableProbe(Probe):
         known = {**network.readings(self._names, rows), TIME.name: state[TIME.name]}
         readings = _Readings()
         for name, formula in self._outputs.items():
-            by_voxel = np.broadcast_to(evaluate_bulk(formula, known), (math.prod(space), *shape))
+            by_voxel = np.broadcast_to(evaluate_large(formula, known), (math.prod(space), *shape))
             readings[name] = np.moveaxis(by_voxel, 0, -1).reshape(-1, *space).copy()
         result = self._function(readings)
         try:

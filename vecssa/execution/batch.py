@@ -14,7 +14,7 @@ from vecssa.execution.lines import Line
 from vecssa.execution.parcels import GiveUp, Outcome, Parcel
 from vecssa.execution.pools import Pool
 from vecssa.execution.progress import Progress
-from vecssa.kernels.pulse import listening
+from vecssa.kernels.heartbeat import listening
 
 _LOOK_EVERY = 0.02  # seconds between looks at the pool
 _SHOW_EVERY = 0.2

@@ -16,7 +16,7 @@ from typing import Any
 from vecssa.errors import ModelError, SimulationError, VecssaWarning, warn
 from vecssa.execution.lines import Line
 from vecssa.execution.shared import Caught, catching_warnings, one_blas_thread, one_numexpr_thread
-from vecssa.kernels.pulse import listening
+from vecssa.kernels.heartbeat import listening
 
 _REPORT_EVERY = 0.25  # seconds
 _IMPORT = secrets.token_hex(8)  # tells this process from one with the same number on another machine

@@ -9,7 +9,7 @@ import numpy as np
 
 from vecssa.errors import ModelError, shorten, suggest
 from vecssa.kernels.arrays import Floats, Integers
-from vecssa.kernels.ensemble import Ensemble
+from vecssa.kernels.network.ensemble import Ensemble
 from vecssa.model.expression import TIME, Symbol, evaluate, names_in
 
 Function = Callable[[Mapping[str, Floats], Mapping[str, Floats]], Any]

@@ -6,9 +6,9 @@ import numpy as np
 
 from vecssa.inference.distances import Distance
 from vecssa.kernels.arrays import EVERY, Floats, Mask, pick
-from vecssa.kernels.observers import Observer, Schedule, store
-from vecssa.kernels.span import Rest, Span
-from vecssa.kernels.stretch import Stretch
+from vecssa.kernels.exact.stretch import Stretch
+from vecssa.kernels.observe.observers import Observer, Schedule, store
+from vecssa.kernels.observe.span import Rest, Span
 
 
 class Judge(Observer):

@@ -13,7 +13,7 @@ import numpy as np
 
 from vecssa.errors import LARGEST_COUNT, ModelError, shorten
 from vecssa.kernels.arrays import Floats, Mask
-from vecssa.kernels.ensemble import Ensemble
+from vecssa.kernels.network.ensemble import Ensemble
 from vecssa.model.expression import Expression, Symbol, call, evaluate, names_in, parts_of
 
 

@@ -14,13 +14,13 @@ import numpy as np
 
 from vecssa.inference.distances import Distance
 from vecssa.kernels.arrays import Floats, Integers, accumulate, count_true, pick
-from vecssa.kernels.exact import Stepper
-from vecssa.kernels.leaping import DRAW_COST
-from vecssa.kernels.network import Network
-from vecssa.kernels.poisson import poisson
-from vecssa.kernels.pulse import pulse
-from vecssa.kernels.randomness import fill_uniform
-from vecssa.kernels.stretch import Block, Stretch
+from vecssa.kernels.exact.run import Stepper
+from vecssa.kernels.exact.stretch import Block, Stretch
+from vecssa.kernels.heartbeat import heartbeat
+from vecssa.kernels.leap.poisson_leap import DRAW_COST
+from vecssa.kernels.network.network import Network
+from vecssa.kernels.random.poisson import poisson
+from vecssa.kernels.random.uniform import fill_uniform
 
 LEAST_CHANCE = 0.01
 MOST_RECORDED = 1024  # leaps times channels, for each path
@@ -96,7 +96,7 @@ class Screen:
                 record[1, index] = poisson(rng, record[0, index] * (stop - start))
                 np.maximum(state[:counted] + matrix @ record[1, index], 0, out=state[:counted])
                 read(stop)
-                pulse(lambda: 0.0)
+                heartbeat(lambda: 0.0)
         return distance.of_total(total), record
 
 

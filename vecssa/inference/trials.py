@@ -17,7 +17,7 @@ from vecssa.inference.priors import Priors
 from vecssa.inference.proposal import Proposal
 from vecssa.inference.screening import FollowingStepper, Screen, leap_cost
 from vecssa.kernels.arrays import Floats, Integers, pick
-from vecssa.kernels.exact import run_exact
+from vecssa.kernels.exact.run import run_exact
 from vecssa.methods.direct import Direct
 
 _DRAW_COST, _READING_COST = 150.0, 80.0  # counted work of one parameter's draw, and of one time's comparison
@@ -110,19 +110,19 @@ class Trials:
         )
         try:
             if screen:
-                tally = run_exact(
+                stats = run_exact(
                     network, state, [judge], FollowingStepper(network, rng, screen.stops, record)
                 )
             else:
-                tally = Direct().run(network, state, [judge], rng)
+                stats = Direct().run(network, state, [judge], rng)
         except SimulationError as error:
             raise SimulationError(
                 f"A path with parameters drawn from the priors could not go on. {error} Or narrow the priors of "
                 f"{', '.join(self.priors.by_name)} to values that the model can run."
             ) from error
-        counts["work"] += tally.work + judge.readings_taken * _READING_COST
+        counts["work"] += stats.work + judge.readings_taken * _READING_COST
         counts["runaway"] = int(judge.ran_away.sum())
-        distances, steps = judge.distances(), tally.steps.astype(np.float64)
+        distances, steps = judge.distances(), stats.steps.astype(np.float64)
         weights *= np.maximum(judge.peaks / plan.ceiling, 1) ** 2
         kept = np.flatnonzero((distances <= plan.tolerance) & (distances < np.inf))
         if plan.scouting:

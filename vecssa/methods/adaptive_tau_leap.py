@@ -10,7 +10,7 @@ import numpy as np
 
 from vecssa.errors import positive_number
 from vecssa.kernels.arrays import Floats
-from vecssa.kernels.network import Network
+from vecssa.kernels.network.network import Network
 from vecssa.methods.base import PoissonLeap
 
 _TABLES: WeakKeyDictionary[Network, tuple[Any, ...]] = WeakKeyDictionary()

@@ -11,13 +11,13 @@ import numpy as np
 
 from vecssa.errors import ModelError
 from vecssa.kernels.arrays import Floats
-from vecssa.kernels.exact import Stepper, run_exact
-from vecssa.kernels.leaping import Leaper
-from vecssa.kernels.network import Network
-from vecssa.kernels.observers import Observer
-from vecssa.kernels.poisson import poisson
-from vecssa.kernels.pulse import pulse
-from vecssa.kernels.tally import Tally
+from vecssa.kernels.exact.run import Stepper, run_exact
+from vecssa.kernels.heartbeat import heartbeat
+from vecssa.kernels.leap.poisson_leap import Leaper
+from vecssa.kernels.network.network import Network
+from vecssa.kernels.observe.observers import Observer
+from vecssa.kernels.random.poisson import poisson
+from vecssa.kernels.run import RunStats
 
 
 @dataclass(frozen=True, repr=False)
@@ -63,7 +63,7 @@ class Method(Choice, ABC):
     @abstractmethod
     def run(
         self, network: Network, state: Floats, observers: Sequence[Observer], rng: np.random.Generator
-    ) -> Tally:
+    ) -> RunStats:
         """Run a block from `state` (row, lane) to the network's end time, showing it to the observers."""
 
 
@@ -79,7 +79,7 @@ class ExactMethod(Method):
 
     def run(
         self, network: Network, state: Floats, observers: Sequence[Observer], rng: np.random.Generator
-    ) -> Tally:
+    ) -> RunStats:
         return run_exact(network, state, observers, self.stepper(network, rng, state.shape[1]))
 
 
@@ -104,15 +104,15 @@ class PoissonLeap(Method):
 
     def run(
         self, network: Network, state: Floats, observers: Sequence[Observer], rng: np.random.Generator
-    ) -> Tally:
+    ) -> RunStats:
         with np.errstate(all="ignore"):
             side = self.leaper(network, state, observers, rng)
             side.drop_finished()
             while side.width:
                 side.land(poisson(rng, side.rates * (side.stop - side.start)))
                 side.drop_finished()
-                pulse(side.share_done)
-        return side.tally(side.steps.sum(), self.rule_cost(network))
+                heartbeat(side.share_done)
+        return side.stats(side.steps.sum(), self.rule_cost(network))
 
 
 def refuse_delays(choice: Choice, network: Network) -> None:

@@ -11,13 +11,13 @@ import numpy as np
 
 from vecssa.errors import ModelError, finite_number
 from vecssa.kernels.arrays import Floats
-from vecssa.kernels.flowing import run_flowing
-from vecssa.kernels.network import Network
-from vecssa.kernels.observers import Observer
-from vecssa.kernels.rate_equations import RateEquations
-from vecssa.kernels.steppers.next_reaction import Gaps
-from vecssa.kernels.tally import Tally
-from vecssa.kernels.views import PartView, joined_tally, parts_of_block
+from vecssa.kernels.exact.steppers.next_reaction import Gaps
+from vecssa.kernels.network.network import Network
+from vecssa.kernels.observe.adapters import SubsetAdapter, joined_stats, parts_of_block
+from vecssa.kernels.observe.observers import Observer
+from vecssa.kernels.ode.rate_equations import RateEquations
+from vecssa.kernels.ode.run import run_flowing
+from vecssa.kernels.run import RunStats
 from vecssa.methods.simplified import Simplified, find_channels, read_reference
 
 _JACOBIAN_VALUES = 1 << 21  # held at once
@@ -53,7 +53,7 @@ class _Flowing(Simplified):
 
     def run(
         self, network: Network, state: Floats, observers: Sequence[Observer], rng: np.random.Generator
-    ) -> Tally:
+    ) -> RunStats:
         return self.run_driven(
             network, state, observers, lambda columns, *_: rng.standard_exponential(columns.size), rng
         )
@@ -65,11 +65,11 @@ class _Flowing(Simplified):
         observers: Sequence[Observer],
         gaps: Gaps,
         rng: np.random.Generator,
-    ) -> Tally:
+    ) -> RunStats:
         equations = _equations(self, network)
 
-        def run_part(part: slice) -> Tally:
-            views = [PartView(observer, part) for observer in observers]
+        def run_part(part: slice) -> RunStats:
+            views = [SubsetAdapter(observer, part) for observer in observers]
             return run_flowing(
                 equations,
                 self.tolerance,
@@ -79,7 +79,7 @@ class _Flowing(Simplified):
             )
 
         widest = _JACOBIAN_VALUES // max(1, equations.size * len(equations.rows))
-        return joined_tally([run_part(part) for part in parts_of_block(state.shape[1], widest)])
+        return joined_stats([run_part(part) for part in parts_of_block(state.shape[1], widest)])
 
 
 @lru_cache(maxsize=8)

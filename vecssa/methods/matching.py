@@ -8,10 +8,10 @@ import numpy as np
 
 from vecssa.errors import ModelError, suggest
 from vecssa.kernels.arrays import Floats
-from vecssa.kernels.network import Network
-from vecssa.kernels.observers import Observer
-from vecssa.kernels.program import Program
-from vecssa.kernels.views import TranslatedView
+from vecssa.kernels.network.network import Network
+from vecssa.kernels.network.program import Program
+from vecssa.kernels.observe.adapters import ReducedAdapter
+from vecssa.kernels.observe.observers import Observer
 from vecssa.methods.simplified import find_channels, sides_of
 from vecssa.model.bounds import bounds
 from vecssa.model.expression import TIME, Expression, Number, Symbol, names_in
@@ -100,7 +100,7 @@ class Matching:
 
     def views(self, observers: Sequence[Observer]) -> list[Observer]:
         """The full network's observers, made fit to watch the smaller one."""
-        return [TranslatedView(observer, self._reader) for observer in observers]
+        return [ReducedAdapter(observer, self._reader) for observer in observers]
 
     def _reader(self, rows: tuple[int, ...]) -> Program:
         if rows not in self._programs:

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from vecssa.kernels.exact import Stepper
-from vecssa.kernels.network import Network
-from vecssa.kernels.steppers.cheapest import next_reaction_stepper
+from vecssa.kernels.exact.run import Stepper
+from vecssa.kernels.exact.steppers.cheapest import next_reaction_stepper
+from vecssa.kernels.network.network import Network
 from vecssa.methods.base import ExactMethod
 
 

@@ -9,10 +9,10 @@ import numpy as np
 
 from vecssa.errors import ModelError, whole_number
 from vecssa.kernels.arrays import Floats
-from vecssa.kernels.network import Network
-from vecssa.kernels.observers import Observer
-from vecssa.kernels.r_leaping import RLeaper
-from vecssa.kernels.tally import Tally
+from vecssa.kernels.leap.r_leap import RLeaper
+from vecssa.kernels.network.network import Network
+from vecssa.kernels.observe.observers import Observer
+from vecssa.kernels.run import RunStats
 from vecssa.methods.base import Method, refuse_delays
 from vecssa.methods.direct import Direct
 
@@ -59,10 +59,10 @@ class RLeap(Method):
 
     def run(
         self, network: Network, state: Floats, observers: Sequence[Observer], rng: np.random.Generator
-    ) -> Tally:
+    ) -> RunStats:
         if self.exact:
             return Direct().run(network, state, observers, rng)
         with np.errstate(all="ignore"):
             side = RLeaper(network, state, observers, self.k, rng)
             side.finish(rng)
-        return side.r_tally(side.steps.sum())
+        return side.r_stats(side.steps.sum())

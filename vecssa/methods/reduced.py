@@ -11,11 +11,11 @@ import numpy as np
 
 from vecssa.errors import ModelError, shorten, suggest
 from vecssa.kernels.arrays import Floats, Integers
-from vecssa.kernels.exact import run_exact
-from vecssa.kernels.network import Network
-from vecssa.kernels.observers import Observer
-from vecssa.kernels.steppers.next_reaction import Gaps, NextReactionStepper
-from vecssa.kernels.tally import Tally
+from vecssa.kernels.exact.run import run_exact
+from vecssa.kernels.exact.steppers.next_reaction import Gaps, NextReactionStepper
+from vecssa.kernels.network.network import Network
+from vecssa.kernels.observe.observers import Observer
+from vecssa.kernels.run import RunStats
 from vecssa.methods.direct import Direct
 from vecssa.methods.matching import Matching
 from vecssa.methods.simplified import Simplified, find_channels, read_reference
@@ -112,7 +112,7 @@ class Reduced(Simplified):
 
     def run(
         self, network: Network, state: Floats, observers: Sequence[Observer], rng: np.random.Generator
-    ) -> Tally:
+    ) -> RunStats:
         matching = self.matching(network)
         return Direct().run(matching.network, matching.start(state), matching.views(observers), rng)
 
@@ -123,7 +123,7 @@ class Reduced(Simplified):
         observers: Sequence[Observer],
         gaps: Gaps,
         rng: np.random.Generator,
-    ) -> Tally:
+    ) -> RunStats:
         matching = self.matching(network)
         process_of = network.size + np.arange(matching.network.size)
         for own, full in matching.channels:

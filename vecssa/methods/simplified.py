@@ -10,11 +10,11 @@ import numpy as np
 
 from vecssa.errors import ModelError, shorten, suggest
 from vecssa.kernels.arrays import Floats
-from vecssa.kernels.network import Network
-from vecssa.kernels.observers import Observer
-from vecssa.kernels.spatial_network import SpatialNetwork
-from vecssa.kernels.steppers.next_reaction import Gaps
-from vecssa.kernels.tally import Tally
+from vecssa.kernels.exact.steppers.next_reaction import Gaps
+from vecssa.kernels.network.network import Network
+from vecssa.kernels.network.spatial import SpatialNetwork
+from vecssa.kernels.observe.observers import Observer
+from vecssa.kernels.run import RunStats
 from vecssa.methods.base import Method
 from vecssa.model.reaction import Channel, Reaction
 
@@ -47,7 +47,7 @@ class Simplified(Method):
         observers: Sequence[Observer],
         gaps: Gaps,
         rng: np.random.Generator,
-    ) -> Tally:
+    ) -> RunStats:
         """As `run`, with each channel's unit-rate Poisson process given by its `gaps`."""
 
 

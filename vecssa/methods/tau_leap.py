@@ -8,8 +8,8 @@ import numpy as np
 
 from vecssa.errors import ModelError, positive_number
 from vecssa.kernels.arrays import Floats
-from vecssa.kernels.leaping import ROUNDING
-from vecssa.kernels.network import Network
+from vecssa.kernels.leap.poisson_leap import ROUNDING
+from vecssa.kernels.network.network import Network
 from vecssa.methods.base import PoissonLeap
 
 MOST_STEPS = 1e12

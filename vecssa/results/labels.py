@@ -9,7 +9,7 @@ import numpy as np
 from vecssa._version import __version__
 from vecssa.execution.seeds import storable_seed
 from vecssa.kernels.arrays import Floats
-from vecssa.kernels.ensemble import Ensemble
+from vecssa.kernels.network.ensemble import Ensemble
 from vecssa.model.model import Model
 from vecssa.model.space import SpatialModel
 

@@ -13,7 +13,7 @@ from vecssa.errors import ModelError, positive_number, shorten, suggest
 from vecssa.estimators.differences import Difference
 from vecssa.estimators.question import Question
 from vecssa.kernels.arrays import Floats
-from vecssa.kernels.ensemble import Ensemble
+from vecssa.kernels.network.ensemble import Ensemble
 from vecssa.model.expression import names_in
 from vecssa.model.model import formulas_of
 

@@ -13,9 +13,9 @@ import xarray as xr
 from vecssa.errors import LARGEST_COUNT, ModelError, shorten, suggest, whole_number
 from vecssa.execution.memory import check_fits
 from vecssa.kernels.arrays import Floats
-from vecssa.kernels.ensemble import Ensemble
-from vecssa.kernels.network import Network
-from vecssa.kernels.spatial_network import SpatialNetwork
+from vecssa.kernels.network.ensemble import Ensemble
+from vecssa.kernels.network.network import Network
+from vecssa.kernels.network.spatial import SpatialNetwork
 from vecssa.model.model import Model
 from vecssa.model.space import SpatialModel, read_counts, read_field
 from vecssa.verbs.arguments import read_numbers

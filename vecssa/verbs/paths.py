@@ -17,10 +17,10 @@ from vecssa.execution.memory import check_fits, memory_bytes
 from vecssa.execution.runner import Runner, Task
 from vecssa.execution.seeds import Purpose, split_evenly, stream
 from vecssa.kernels.arrays import Floats
-from vecssa.kernels.bulk import evaluate_bulk
-from vecssa.kernels.ensemble import Ensemble
-from vecssa.kernels.event_log import EventLog
-from vecssa.kernels.observers import States
+from vecssa.kernels.network.ensemble import Ensemble
+from vecssa.kernels.network.large_arrays import evaluate_large
+from vecssa.kernels.observe.event_log import EventLog
+from vecssa.kernels.observe.observers import States
 from vecssa.methods.base import Method
 from vecssa.model.expression import TIME, Expression, names_in
 from vecssa.model.model import Model
@@ -112,21 +112,21 @@ class PathJob:
         sides = [
             Side(method, network, state, [seen]) for method, seen in zip(self.methods, observers, strict=True)
         ]
-        tallies = self.coupling.run(sides[0], sides[1], rng) if self.coupling else [sides[0].run_alone(rng)]
+        all_stats = self.coupling.run(sides[0], sides[1], rng) if self.coupling else [sides[0].run_alone(rng)]
 
         arrays: Arrays = {}
-        for side, (seen, tally) in enumerate(zip(observers, tallies, strict=True)):
+        for side, (seen, stats) in enumerate(zip(observers, all_stats, strict=True)):
             when, values = (
                 seen.padded()
                 if isinstance(seen, EventLog)
                 else (np.asarray(self.times).reshape(-1, 1), seen.values)
             )
             known = {**network.readings(names, values), TIME.name: when}
-            found = {"time": when, "steps": tally.steps, "trimmed": tally.trimmed}
+            found = {"time": when, "steps": stats.steps, "trimmed": stats.trimmed}
             for name, dtype in self.dtypes().items():
                 if name in self.outputs:
                     shape = *self.voxels, *values.shape[1:]
-                    found[name] = np.broadcast_to(evaluate_bulk(self.outputs[name], known), shape)
+                    found[name] = np.broadcast_to(evaluate_large(self.outputs[name], known), shape)
                 if name not in arrays:
                     arrays[name] = np.empty((len(sides), *found[name].shape[::-1]), dtype)
                 arrays[name][side] = found[name].T

@@ -11,7 +11,7 @@ from vecssa.estimators.multilevel import Multilevel
 from vecssa.estimators.question import Question
 from vecssa.estimators.statistics import InVoxel, TimeAverage
 from vecssa.kernels.arrays import Floats
-from vecssa.kernels.ensemble import Ensemble
+from vecssa.kernels.network.ensemble import Ensemble
 from vecssa.methods.base import Method
 from vecssa.model.expression import Expression
 from vecssa.results.labels import shared_coords, space_coords

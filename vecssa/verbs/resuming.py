@@ -10,7 +10,7 @@ import xarray as xr
 from vecssa.errors import ModelError, shorten
 from vecssa.estimators.question import Question
 from vecssa.kernels.arrays import Floats
-from vecssa.kernels.spatial_network import SpatialNetwork
+from vecssa.kernels.network.spatial import SpatialNetwork
 from vecssa.model.expression import evaluate, names_in
 from vecssa.model.model import formulas_of
 from vecssa.results.labels import FORMAT_VERSION

@@ -17,8 +17,8 @@ from vecssa.couplings.common.exact_exact import run_exact_pair
 from vecssa.couplings.common.exact_leap import run_exact_and_leap
 from vecssa.couplings.common.leap_leap import run_leap_pair
 from vecssa.errors import ModelError, positive_number
-from vecssa.kernels.network import Network
-from vecssa.kernels.tally import Tally
+from vecssa.kernels.network.network import Network
+from vecssa.kernels.run import RunStats
 from vecssa.methods.base import Method
 
 MOST_RESTARTS = 100_000
@@ -68,7 +68,7 @@ class CommonProcess(Coupling):
                 f"{self!r} cannot run an exact path when a propensity varies smoothly with time. Use {cure}."
             )
 
-    def run(self, coarse: Side, fine: Side, rng: np.random.Generator) -> tuple[Tally, Tally]:
+    def run(self, coarse: Side, fine: Side, rng: np.random.Generator) -> tuple[RunStats, RunStats]:
         if loop := OwnLoop.find(coarse.method, fine.method, fine.network):
             return loop.run(self, coarse, fine, rng)
         if coarse.method.exact and fine.method.exact:

@@ -11,19 +11,21 @@ import numpy as np
 
 from vecssa.couplings.base import Side
 from vecssa.kernels.arrays import Floats
-from vecssa.kernels.arrivals import KEYED_GAP_COST, keyed_gaps
-from vecssa.kernels.exact import run_exact
-from vecssa.kernels.randomness import draw_key
-from vecssa.kernels.steppers.cheapest import next_reaction_stepper
-from vecssa.kernels.tally import Tally
+from vecssa.kernels.exact.arrivals import KEYED_GAP_COST, keyed_gaps
+from vecssa.kernels.exact.run import run_exact
+from vecssa.kernels.exact.steppers.cheapest import next_reaction_stepper
+from vecssa.kernels.random.uniform import draw_key
+from vecssa.kernels.run import RunStats
 
 
-def run_exact_pair(coarse: Side, fine: Side, mesh: Floats, rng: np.random.Generator) -> tuple[Tally, Tally]:
+def run_exact_pair(
+    coarse: Side, fine: Side, mesh: Floats, rng: np.random.Generator
+) -> tuple[RunStats, RunStats]:
     gaps = keyed_gaps(draw_key(rng))
 
-    def run(side: Side) -> Tally:
+    def run(side: Side) -> RunStats:
         stepper = next_reaction_stepper(side.network, rng, gaps, mesh)
-        tally = run_exact(side.network, side.state, side.observers, stepper)
-        return replace(tally, work=tally.work + KEYED_GAP_COST * tally.steps.sum())
+        stats = run_exact(side.network, side.state, side.observers, stepper)
+        return replace(stats, work=stats.work + KEYED_GAP_COST * stats.steps.sum())
 
     return run(coarse), run(fine)

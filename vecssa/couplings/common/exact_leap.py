@@ -12,30 +12,30 @@ import numpy as np
 
 from vecssa.couplings.base import Side
 from vecssa.kernels.arrays import EVERY, Floats, Integers, accumulate, pick, put
-from vecssa.kernels.leaping import Leaper
-from vecssa.kernels.observers import Observer
-from vecssa.kernels.poisson import poisson
-from vecssa.kernels.pulse import pulse
-from vecssa.kernels.span import Span
-from vecssa.kernels.stretch import Stretch
-from vecssa.kernels.tally import Tally
+from vecssa.kernels.exact.stretch import Stretch
+from vecssa.kernels.heartbeat import heartbeat
+from vecssa.kernels.leap.poisson_leap import Leaper
+from vecssa.kernels.observe.observers import Observer
+from vecssa.kernels.observe.span import Span
+from vecssa.kernels.random.poisson import poisson
+from vecssa.kernels.run import RunStats
 from vecssa.methods.base import PoissonLeap
 
 MOST_ARRIVALS = 1 << 24  # held for one block
 _FEW_ARRIVALS = 1 << 19  # room that is not worth saving
 
 
-def run_exact_and_leap(exact: Side, leap: Side, rng: np.random.Generator) -> tuple[Tally, Tally]:
+def run_exact_and_leap(exact: Side, leap: Side, rng: np.random.Generator) -> tuple[RunStats, RunStats]:
     assert isinstance(leap.method, PoissonLeap)
     network = exact.network
     with np.errstate(all="ignore"):
         leaper = leap.method.leaper(leap.network, leap.state, leap.observers, rng)
         follower = _Follower(leaper, rng)
-        tally = exact.method.run(network, exact.state, [*exact.observers, follower], rng)
+        stats = exact.method.run(network, exact.state, [*exact.observers, follower], rng)
         follower.finish()
-    following = tally.steps.sum() * (14 + network.rate_cost + network.counted + 1.5 * network.size)
-    leaps = leaper.tally(4 * leaper.steps.sum(), leap.method.rule_cost(leap.network))
-    return replace(tally, work=tally.work + following), leaps
+    following = stats.steps.sum() * (14 + network.rate_cost + network.counted + 1.5 * network.size)
+    leaps = leaper.stats(4 * leaper.steps.sum(), leap.method.rule_cost(leap.network))
+    return replace(stats, work=stats.work + following), leaps
 
 
 class _Follower(Observer):
@@ -73,7 +73,7 @@ class _Follower(Observer):
     def finish(self) -> None:
         self._over[:] = True
         while self._leap(0, least=0):
-            pulse(self._leaper.share_done)
+            heartbeat(self._leaper.share_done)
         self._leaper.drop_finished()
 
     def _record(self, span: Stretch) -> None:

@@ -12,17 +12,17 @@ import numpy as np
 
 from vecssa.couplings.base import Side
 from vecssa.kernels.arrays import EVERY, Floats, Integers, pick
-from vecssa.kernels.binomial import draw_binomial
-from vecssa.kernels.leaping import ROUNDING
-from vecssa.kernels.poisson import poisson
-from vecssa.kernels.pulse import pulse
-from vecssa.kernels.tally import Tally
+from vecssa.kernels.heartbeat import heartbeat
+from vecssa.kernels.leap.poisson_leap import ROUNDING
+from vecssa.kernels.random.binomial import draw_binomial
+from vecssa.kernels.random.poisson import poisson
+from vecssa.kernels.run import RunStats
 from vecssa.methods.base import PoissonLeap
 
 MOST_PIECES = 1 << 22  # held for one block
 
 
-def run_leap_pair(coarse: Side, fine: Side, rng: np.random.Generator) -> tuple[Tally, Tally]:
+def run_leap_pair(coarse: Side, fine: Side, rng: np.random.Generator) -> tuple[RunStats, RunStats]:
     """In each lane, the side whose leap ends first reads the processes first."""
     assert isinstance(coarse.method, PoissonLeap) and isinstance(fine.method, PoissonLeap)
     with np.errstate(all="ignore"):
@@ -41,10 +41,10 @@ def run_leap_pair(coarse: Side, fine: Side, rng: np.random.Generator) -> tuple[T
                     lanes = EVERY if due.size == side.width else due
                     lengths = pick(side.rates, lanes) * (side.stop[lanes] - side.start[lanes])
                     side.land(unread.read(bool(reader), side.columns[lanes], lengths), lanes)
-            pulse(first.share_done)
+            heartbeat(first.share_done)
     return (
-        first.tally(4 * first.steps.sum(), coarse.method.rule_cost(coarse.network)),
-        second.tally(3 * second.steps.sum(), fine.method.rule_cost(fine.network)),
+        first.stats(4 * first.steps.sum(), coarse.method.rule_cost(coarse.network)),
+        second.stats(3 * second.steps.sum(), fine.method.rule_cost(fine.network)),
     )
 
 

@@ -15,9 +15,9 @@ from vecssa.couplings.split.leap_leap import run_leap_pair
 from vecssa.couplings.split.voxel_leap import run_exact_and_leap_on_grid
 from vecssa.couplings.split.voxels import SplitStepper
 from vecssa.errors import ModelError
-from vecssa.kernels.network import Network
-from vecssa.kernels.spatial_network import SpatialNetwork
-from vecssa.kernels.tally import Tally
+from vecssa.kernels.network.network import Network
+from vecssa.kernels.network.spatial import SpatialNetwork
+from vecssa.kernels.run import RunStats
 from vecssa.methods.base import Method
 
 
@@ -42,7 +42,7 @@ class SplitPropensity(Coupling):
                 "Use Direct() alone, or a ladder of leaps."
             )
 
-    def run(self, coarse: Side, fine: Side, rng: np.random.Generator) -> tuple[Tally, Tally]:
+    def run(self, coarse: Side, fine: Side, rng: np.random.Generator) -> tuple[RunStats, RunStats]:
         if loop := OwnLoop.find(coarse.method, fine.method, fine.network):
             return loop.run(self, coarse, fine, rng)
         on_grid = isinstance(fine.network, SpatialNetwork) and fine.network.size > 0

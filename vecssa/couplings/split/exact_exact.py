@@ -14,12 +14,12 @@ import numpy as np
 
 from vecssa.couplings.base import Side
 from vecssa.kernels.arrays import Floats, pick
-from vecssa.kernels.events import truth_name
-from vecssa.kernels.network import Network
-from vecssa.kernels.observers import Observer
-from vecssa.kernels.span import Rest, Span
-from vecssa.kernels.stretch import Block, Stretch
-from vecssa.kernels.tally import Tally
+from vecssa.kernels.exact.stretch import Block, Stretch
+from vecssa.kernels.network.events import truth_name
+from vecssa.kernels.network.network import Network
+from vecssa.kernels.observe.observers import Observer
+from vecssa.kernels.observe.span import Rest, Span
+from vecssa.kernels.run import RunStats
 from vecssa.methods.direct import Direct
 from vecssa.model.expression import ZERO, Expression, Symbol, call, names_in, substitute, subtract
 from vecssa.model.reaction import Channel
@@ -100,7 +100,7 @@ _joined = lru_cache(maxsize=4)(JoinedNetwork)
 
 def run_exact_pair(
     coarse: Side, fine: Side, rng: np.random.Generator, matches: Matches | None = None
-) -> tuple[Tally, Tally]:
+) -> tuple[RunStats, RunStats]:
     """Without `matches`, the two networks have the same channels, and each is matched with itself."""
     if matches is None:
         matches = tuple((channel, channel) for channel in range(fine.network.size))
@@ -110,8 +110,8 @@ def run_exact_pair(
     for which, side in enumerate((coarse, fine)):
         state[network.side_rows[which]] = side.state
         views.append(_SideView(side, network, which))
-    tally = Direct().run(network, state, views, rng)
-    first, second = (Tally(view.steps, tally.trimmed, tally.work / 2) for view in views)
+    stats = Direct().run(network, state, views, rng)
+    first, second = (RunStats(view.steps, stats.trimmed, stats.work / 2) for view in views)
     return first, second
 
 

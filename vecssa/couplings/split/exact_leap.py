@@ -13,28 +13,28 @@ import numpy as np
 
 from vecssa.couplings.base import Side
 from vecssa.kernels.arrays import EVERY, Lanes, pick, put
-from vecssa.kernels.leaping import Leaper
-from vecssa.kernels.observers import Observer
-from vecssa.kernels.poisson import poisson
-from vecssa.kernels.randomness import fill_uniform
-from vecssa.kernels.span import Span
-from vecssa.kernels.stretch import Stretch
-from vecssa.kernels.tally import Tally
+from vecssa.kernels.exact.stretch import Stretch
+from vecssa.kernels.leap.poisson_leap import Leaper
+from vecssa.kernels.observe.observers import Observer
+from vecssa.kernels.observe.span import Span
+from vecssa.kernels.random.poisson import poisson
+from vecssa.kernels.random.uniform import fill_uniform
+from vecssa.kernels.run import RunStats
 from vecssa.methods.base import PoissonLeap
 
 _CACHED = 1 << 17  # propensities of a stretch
 
 
-def run_exact_and_leap(exact: Side, leap: Side, rng: np.random.Generator) -> tuple[Tally, Tally]:
+def run_exact_and_leap(exact: Side, leap: Side, rng: np.random.Generator) -> tuple[RunStats, RunStats]:
     assert isinstance(leap.method, PoissonLeap)
     network = exact.network
     with np.errstate(all="ignore"):
         leaper = leap.method.leaper(leap.network, leap.state, leap.observers, rng)
     follower = _Follower(leaper, rng)
-    tally = exact.method.run(network, exact.state, [*exact.observers, follower], rng)
-    following = tally.steps.sum() * (5 + network.rate_cost + network.counted + 1.5 * network.size)
-    leaps = leaper.tally(leaper.steps.sum(), 20 * network.size + leap.method.rule_cost(leap.network))
-    return replace(tally, work=tally.work + following), leaps
+    stats = exact.method.run(network, exact.state, [*exact.observers, follower], rng)
+    following = stats.steps.sum() * (5 + network.rate_cost + network.counted + 1.5 * network.size)
+    leaps = leaper.stats(leaper.steps.sum(), 20 * network.size + leap.method.rule_cost(leap.network))
+    return replace(stats, work=stats.work + following), leaps
 
 
 class _Follower(Observer):

@@ -8,14 +8,14 @@ import numpy as np
 
 from vecssa.couplings.base import Side
 from vecssa.kernels.arrays import Floats, Mask, pick
-from vecssa.kernels.leaping import ROUNDING, Leaper
-from vecssa.kernels.poisson import poisson
-from vecssa.kernels.pulse import pulse
-from vecssa.kernels.tally import Tally
+from vecssa.kernels.heartbeat import heartbeat
+from vecssa.kernels.leap.poisson_leap import ROUNDING, Leaper
+from vecssa.kernels.random.poisson import poisson
+from vecssa.kernels.run import RunStats
 from vecssa.methods.base import PoissonLeap
 
 
-def run_leap_pair(coarse: Side, fine: Side, rng: np.random.Generator) -> tuple[Tally, Tally]:
+def run_leap_pair(coarse: Side, fine: Side, rng: np.random.Generator) -> tuple[RunStats, RunStats]:
     """Advance both to whichever refreshes next. A side sees its firings only when its own leap lands."""
     assert isinstance(coarse.method, PoissonLeap) and isinstance(fine.method, PoissonLeap)
     draws = 0
@@ -50,10 +50,10 @@ def run_leap_pair(coarse: Side, fine: Side, rng: np.random.Generator) -> tuple[T
                 now, first_firings, second_firings = (
                     pick(a, alive) for a in (now, first_firings, second_firings)
                 )
-            pulse(first.share_done)
+            heartbeat(first.share_done)
     return (
-        first.tally(0.7 * draws, coarse.method.rule_cost(coarse.network)),
-        second.tally(draws, fine.method.rule_cost(fine.network)),
+        first.stats(0.7 * draws, coarse.method.rule_cost(coarse.network)),
+        second.stats(draws, fine.method.rule_cost(fine.network)),
     )
 
 

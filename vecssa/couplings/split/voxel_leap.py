@@ -11,30 +11,32 @@ import numpy as np
 
 from vecssa.couplings.base import Side
 from vecssa.kernels.arrays import Floats, Integers, pick
-from vecssa.kernels.exact import run_exact
-from vecssa.kernels.leaping import Leaper
-from vecssa.kernels.network import Network
-from vecssa.kernels.observers import Observer
-from vecssa.kernels.poisson import poisson
-from vecssa.kernels.randomness import uniform
-from vecssa.kernels.span import Span
-from vecssa.kernels.steppers.voxels import VoxelStepper
-from vecssa.kernels.stretch import Block, Stretch
-from vecssa.kernels.tally import Tally
-from vecssa.kernels.voxel_parts import VoxelPaths
+from vecssa.kernels.exact.run import run_exact
+from vecssa.kernels.exact.steppers.voxels import VoxelStepper
+from vecssa.kernels.exact.stretch import Block, Stretch
+from vecssa.kernels.exact.voxel_updates import VoxelPaths
+from vecssa.kernels.leap.poisson_leap import Leaper
+from vecssa.kernels.network.network import Network
+from vecssa.kernels.observe.observers import Observer
+from vecssa.kernels.observe.span import Span
+from vecssa.kernels.random.poisson import poisson
+from vecssa.kernels.random.uniform import uniform
+from vecssa.kernels.run import RunStats
 from vecssa.methods.base import PoissonLeap
 
 
-def run_exact_and_leap_on_grid(exact: Side, leap: Side, rng: np.random.Generator) -> tuple[Tally, Tally]:
+def run_exact_and_leap_on_grid(
+    exact: Side, leap: Side, rng: np.random.Generator
+) -> tuple[RunStats, RunStats]:
     assert isinstance(leap.method, PoissonLeap)
     network = exact.network
     with np.errstate(all="ignore"):
         leaper = leap.method.leaper(leap.network, leap.state, leap.observers, rng)
     follower = _Follower(network, leaper, rng)
-    tally = run_exact(network, exact.state, [*exact.observers, follower], _Leading(follower, rng))
+    stats = run_exact(network, exact.state, [*exact.observers, follower], _Leading(follower, rng))
     leaper.drop_finished()
-    leaps = leaper.tally(leaper.steps.sum(), 10 * network.size + leap.method.rule_cost(leap.network))
-    return replace(tally, work=2 * tally.work), leaps
+    leaps = leaper.stats(leaper.steps.sum(), 10 * network.size + leap.method.rule_cost(leap.network))
+    return replace(stats, work=2 * stats.work), leaps
 
 
 class _Follower(VoxelPaths, Observer):

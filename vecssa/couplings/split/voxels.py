@@ -9,10 +9,10 @@ import numpy as np
 from vecssa.couplings.base import Side
 from vecssa.couplings.on_lattice import PairStepper
 from vecssa.kernels.arrays import Floats, Integers, accumulate, count_true
-from vecssa.kernels.program import Program
-from vecssa.kernels.randomness import fill_uniform
-from vecssa.kernels.trees import SumTree
-from vecssa.kernels.voxel_parts import repeats
+from vecssa.kernels.exact.trees import SumTree
+from vecssa.kernels.exact.voxel_updates import repeats
+from vecssa.kernels.network.program import Program
+from vecssa.kernels.random.uniform import fill_uniform
 
 
 class SplitStepper(PairStepper):

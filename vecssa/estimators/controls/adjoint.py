@@ -12,7 +12,7 @@ from vecssa.estimators.controls.base import MOST_KNOTS, Fitted, Martingale, NoCo
 from vecssa.estimators.controls.mean_field import MeanPath
 from vecssa.estimators.question import Question
 from vecssa.kernels.arrays import Floats
-from vecssa.kernels.observers import Noise
+from vecssa.kernels.observe.observers import Noise
 from vecssa.methods.base import Method
 from vecssa.methods.tau_leap import TauLeap
 from vecssa.model.expression import ZERO

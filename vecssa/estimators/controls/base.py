@@ -11,8 +11,8 @@ import numpy as np
 
 from vecssa.estimators.question import Question
 from vecssa.kernels.arrays import Floats
-from vecssa.kernels.network import Network
-from vecssa.kernels.observers import Noise
+from vecssa.kernels.network.network import Network
+from vecssa.kernels.observe.observers import Noise
 from vecssa.methods.base import Choice, Method
 
 MOST_KNOTS = 256

@@ -19,7 +19,7 @@ from vecssa.estimators.controls.basis import Basis
 from vecssa.estimators.question import Question
 from vecssa.estimators.statistics import Probe
 from vecssa.kernels.arrays import Floats, Integers
-from vecssa.kernels.observers import Noise
+from vecssa.kernels.observe.observers import Noise
 from vecssa.methods.base import Method
 from vecssa.methods.tau_leap import TauLeap
 from vecssa.model.expression import TIME, Call, Expression, Number, call, evaluate, parts_of, subtract

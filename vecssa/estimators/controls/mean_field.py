@@ -12,9 +12,9 @@ import numpy as np
 from vecssa.errors import SimulationError
 from vecssa.estimators.controls.base import NoControl
 from vecssa.kernels.arrays import Floats, Integers
-from vecssa.kernels.network import Network
-from vecssa.kernels.program import Program
-from vecssa.kernels.spatial_network import SpatialNetwork
+from vecssa.kernels.network.network import Network
+from vecssa.kernels.network.program import Program
+from vecssa.kernels.network.spatial import SpatialNetwork
 from vecssa.methods.base import PoissonLeap
 from vecssa.model.calculus import derivative
 from vecssa.model.expression import Expression, names_in

@@ -12,8 +12,8 @@ from vecssa.estimators.allocation import allocate
 from vecssa.estimators.driver import PILOT
 from vecssa.estimators.moments import Moments
 from vecssa.kernels.arrays import Floats
-from vecssa.kernels.network import Network
-from vecssa.kernels.spatial_network import SpatialNetwork
+from vecssa.kernels.network.network import Network
+from vecssa.kernels.network.spatial import SpatialNetwork
 
 _NARROW = 4.0  # how much more an event costs on a narrow block, at most
 

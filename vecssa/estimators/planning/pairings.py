@@ -21,8 +21,8 @@ from vecssa.estimators.differences import Difference
 from vecssa.estimators.driver import PILOT, Driver
 from vecssa.estimators.planning.costs import LevelCost, leap_latency, tick_latency
 from vecssa.kernels.arrays import Floats
-from vecssa.kernels.observers import States
-from vecssa.kernels.spatial_network import SpatialNetwork
+from vecssa.kernels.network.spatial import SpatialNetwork
+from vecssa.kernels.observe.observers import States
 from vecssa.methods.base import Method
 from vecssa.methods.tau_leap import TauLeap
 

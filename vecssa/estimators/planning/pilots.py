@@ -12,9 +12,9 @@ from vecssa.estimators.controls.base import NoControl
 from vecssa.estimators.samplers import Batch, Sampler
 from vecssa.execution.runner import Runner, Task
 from vecssa.execution.seeds import Purpose, split_evenly, stream
-from vecssa.kernels.observers import Observer
-from vecssa.kernels.span import Span
-from vecssa.kernels.stretch import Stretch
+from vecssa.kernels.exact.stretch import Stretch
+from vecssa.kernels.observe.observers import Observer
+from vecssa.kernels.observe.span import Span
 
 Result = TypeVar("Result")
 

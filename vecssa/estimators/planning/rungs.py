@@ -9,9 +9,9 @@ import numpy as np
 from vecssa.estimators.controls.mean_field import MeanPath, jacobians
 from vecssa.estimators.planning.costs import LevelCost, leap_latency
 from vecssa.kernels.arrays import Floats
-from vecssa.kernels.leaping import DRAW_COST
-from vecssa.kernels.network import Network
-from vecssa.kernels.r_leaping import SHARE_COST
+from vecssa.kernels.leap.poisson_leap import DRAW_COST
+from vecssa.kernels.leap.r_leap import SHARE_COST
+from vecssa.kernels.network.network import Network
 from vecssa.methods.adaptive_tau_leap import AdaptiveTauLeap
 from vecssa.methods.base import Method
 from vecssa.methods.r_leap import RLeap

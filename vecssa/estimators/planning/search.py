@@ -36,7 +36,7 @@ from vecssa.estimators.planning.rungs import Rung, families, steps_to_follow
 from vecssa.estimators.question import Question
 from vecssa.estimators.samplers import Batch
 from vecssa.kernels.arrays import Floats
-from vecssa.kernels.spatial_network import SpatialNetwork
+from vecssa.kernels.network.spatial import SpatialNetwork
 from vecssa.methods.base import Method
 from vecssa.methods.direct import Direct
 

@@ -1,0 +1,1 @@
+"""Exact paths: one reaction at a time, in every lane at once."""

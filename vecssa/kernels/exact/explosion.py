@@ -1,0 +1,57 @@
+"""Telling a model that explodes from one that is merely long, without capping the number of events."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from vecssa.errors import LARGEST_COUNT
+from vecssa.kernels.arrays import Floats
+from vecssa.kernels.exact.stretch import Block
+from vecssa.kernels.network.network import Network
+
+_DETERMINISTIC = 1000  # from a count this large, growth follows the rate equations closely
+
+
+class ExplosionWatch:
+    """At ever longer intervals, follows the fullest lane's rate equations to see whether they blow up.
+
+    An exact path would need up to 2^53 events to show that by itself.
+    """
+
+    def __init__(self, network: Network) -> None:
+        self._network = network
+        self._work = 0
+        self._next_look = 1 << 22
+        self._largest = _DETERMINISTIC / 2.0
+
+    def look(self, block: Block, ticks: int) -> None:
+        self._work += ticks * (block.width + 16)
+        if self._work < self._next_look:
+            return
+        self._next_look *= 2
+        fullest = block.state[: self._network.counted].max(axis=0)
+        lane = int(fullest.argmax())
+        if fullest[lane] > 1.5 * self._largest and fullest[lane] >= _DETERMINISTIC:
+            self._largest = fullest[lane]
+            column, now = block.state[:, [lane]], block.now[[lane]]
+            if self._blows_up(column.copy(), now.copy()):
+                problem = (
+                    "makes the model explode: counts are bound to pass 2^53 before the end. They run away"
+                )
+                self._network.fail_by_growth(problem, column[:, 0], now[0])
+
+    def _blows_up(self, state: Floats, now: Floats) -> bool:
+        network = self._network
+        counts, limit = state[: network.counted], network.next_stop(state)
+        if network.delayed:
+            return False
+        for _ in range(1000):
+            drift = network.stoichiometry.matrix @ network.rates(state, now)
+            step = 0.05 / (np.abs(drift) / np.maximum(counts, 1.0)).max()
+            now += step
+            counts += step * drift
+            if not now < limit or (network.alarm is not None and network.alarm(state, (1,)).any()):
+                return False
+            if counts.max() > LARGEST_COUNT:
+                return True
+        return False

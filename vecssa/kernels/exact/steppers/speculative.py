@@ -1,0 +1,128 @@
+"""The direct method for narrow blocks, vectorised over time instead of over paths.
+
+Draw the uniforms for many ticks. Choose every channel from a guess at the states, add up the states that those
+choices imply, and choose again. Once no choice changes, this is exactly the path that stepping would make from
+those uniforms; and up to the first choice that changes, it already is.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from vecssa.kernels.arrays import Floats, accumulate, execute
+from vecssa.kernels.exact.run import Stepper
+from vecssa.kernels.exact.steppers.dense import DenseStepper
+from vecssa.kernels.exact.stretch import Block, Stretch
+from vecssa.kernels.network.network import Network
+from vecssa.kernels.random.uniform import fill_log_uniform
+
+_CELLS = 1 << 13  # ticks times lanes in a stretch
+_MOST_ROUNDS = 12
+
+
+class SpeculativeStepper(Stepper):
+    def __init__(self, network: Network, rng: np.random.Generator) -> None:
+        super().__init__(network, rng)
+        self.tick_cost = DenseStepper.cost(network, np.inf)
+        self.spent = 0.0  # on the last stretch, per tick that stood
+        self._reach = 256.0  # how many ticks ahead this network's guesses settle in a few rounds
+        self._ticks_left = math.inf  # generously, at the pace of the last stretch
+        program = network.cumulative_program
+        self._guessed = [row for row in program.rows if row < network.counted]
+        self._changes = network.stoichiometry.table(self._guessed).astype(np.int32)
+        self._round_calls = len(program) + 12
+        self._round_cost = 0.25 * (len(program) + network.size) + 2.0 * len(self._guessed) + 1
+        self._channel_type = np.min_scalar_type(network.size)
+        self._bound: tuple[object, int] = None, 0
+
+    @staticmethod
+    def suits(network: Network) -> bool:
+        return 0 < network.size < 256 and network.stoichiometry.largest * _CELLS < 2**31
+
+    def longest(self, width: int) -> int:
+        # Few different lengths, so that the buffers are seldom made again.
+        wanted = 2 ** (math.floor(2 * math.log2(min(self._reach, self._ticks_left))) / 2)
+        return int(max(8, min(wanted, 2 * _CELLS // width, _CELLS)))
+
+    def _bind(self, state: Floats, ticks: int) -> None:
+        """Ticks come last here, as running sums along the last axis are the quickest."""
+        network, shape = self.network, (state.shape[1], ticks)
+        if state is not self._bound[0]:
+            self._slopes = np.zeros((len(self._guessed), shape[0], 1))
+        self._bound = state, ticks
+        self._guesses, self._cumulative = (
+            np.empty((len(self._guessed), *shape)),
+            np.empty((network.size, *shape)),
+        )
+        rows = {row: state[row, :, None] for row in network.cumulative_program.rows}
+        rows.update(zip(self._guessed, self._guesses, strict=True))
+        self._propensities = network.cumulative_program.bind(rows, self._cumulative)
+        self._moves = np.empty(self._guesses.shape, np.int32)
+        self._lagged = np.full(shape, network.size, np.intp)  # the channel of the tick before
+        self._ticks = np.arange(float(ticks))
+
+    def advance(self, block: Block, ticks: int) -> Stretch:
+        network, state, width = self.network, block.state, block.width
+        if state is not self._bound[0] or ticks != self._bound[1]:
+            self._bind(state, ticks)
+        guesses, cumulative, moves, lagged = self._guesses, self._cumulative, self._moves, self._lagged
+        choices = self.rng.random((width, ticks))
+        start = state.take(self._guessed, axis=0)[..., None]
+        # The first guess is that counts go on as they did, which leaves only their noise to be found.
+        np.add(np.multiply(self._slopes, self._ticks, guesses), start, guesses)
+        compared = cumulative[:-1]
+        threshold, passed = np.empty(choices.shape), np.empty(compared.shape, bool)
+        total, passed_bytes, previous = cumulative[-1], passed.view(np.uint8), None
+        for rounds in range(1, _MOST_ROUNDS + 1):
+            execute(self._propensities)
+            np.less_equal(compared, np.multiply(choices, total, threshold), passed)
+            channels = np.add.reduce(passed_bytes, 0, self._channel_type)
+            if previous is not None:
+                changed = channels != previous
+                # A few unsettled lanes are cheaper to cut short than to wait for.
+                unsettled = np.count_nonzero(changed if width == 1 else changed.any(axis=1))
+                nearly = width == 1 and changed.argmax() > 0.7 * ticks
+                if rounds == _MOST_ROUNDS or unsettled * 4 < width or nearly:
+                    break
+            previous = channels
+            lagged[:, 1:] = channels[:, :-1]
+            self._changes.take(lagged, 1, moves, "clip")
+            np.add.accumulate(moves, 2, np.int32, moves)
+            guesses[...] = moves
+            guesses += start
+        np.divide(moves[..., -1:], ticks, self._slopes)
+
+        waits = fill_log_uniform(self.rng, np.empty(choices.shape, np.float32)) / total
+        np.absolute(waits, waits)
+        stood = width * ticks
+        if unsettled:
+            # The first choice that changed was made from the right state, so it stands too.
+            beyond = self._ticks > np.where(changed.any(axis=1), changed.argmax(axis=1), ticks)[:, None]
+            np.putmask(channels, beyond, network.size)
+            np.putmask(waits, beyond, 0.0)
+            stood -= int(np.count_nonzero(beyond))
+        times = np.empty((ticks + 1, width))
+        times[0], times[1:] = block.now, waits.T
+        accumulate(times)
+        stretch = Stretch(network, block, times, np.ascontiguousarray(channels.T), never_idle=not unsettled)
+        state[: network.counted] += stretch.change(stretch.channels)
+        if block.tracks_exposure:
+            # A guess that did not stand may have given anything.
+            rates = np.where(beyond, 0.0, cumulative) if unsettled else cumulative
+            stretch.exposure = np.diff(np.einsum("jnk,nk->jn", rates, waits), axis=0, prepend=0.0)
+
+        work = (
+            rounds * (width * ticks * self._round_cost + 600 * self._round_calls)
+            + 14 * width * ticks
+            + 60_000
+        )
+        shares = (network.end - times[-1]) / (times[-1] - times[0])
+        self._ticks_left = 64 + 1.5 * ticks * float(np.fmax.reduce(shares, initial=0.0))
+        self.spent = work / stood
+        if ticks * 1.5 > self._reach:
+            self._reach = max(
+                8.0, self._reach * (2.9 if rounds < 5 else 1.3 if rounds < 7 else 1.0 if rounds < 10 else 0.7)
+            )
+        return stretch

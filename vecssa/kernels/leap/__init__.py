@@ -1,0 +1,1 @@
+"""Leaping paths: many reactions at a time, at frozen propensities."""

@@ -1,0 +1,1 @@
+"""A model bound to one call: its compiled kinetics, where its molecules move, and its events."""

@@ -1,0 +1,1 @@
+"""Recording what was asked for from paths as they run."""

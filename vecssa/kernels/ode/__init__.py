@@ -1,0 +1,1 @@
+"""Paths in which some channels flow as differential equations."""

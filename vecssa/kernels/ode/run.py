@@ -1,0 +1,259 @@
+"""A block of paths in which some channels flow as an ODE and the rest jump, each lane on its own steps.
+
+A channel jumps when its integrated propensity uses up the next gap of its own unit-rate Poisson process.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from vecssa.errors import SimulationError
+from vecssa.kernels.arrays import Floats, Integers, Mask, pick
+from vecssa.kernels.exact.steppers.next_reaction import Gaps
+from vecssa.kernels.heartbeat import heartbeat
+from vecssa.kernels.network.program import Program
+from vecssa.kernels.observe.observers import Observer
+from vecssa.kernels.observe.span import Rest, Span
+from vecssa.kernels.ode.rate_equations import RateEquations
+from vecssa.kernels.ode.rosenbrock import along, rosenbrock_step, share_reaching
+from vecssa.kernels.run import RunStats
+
+_GAUSS = [(0.5 - 0.15**0.5, 5 / 18), (0.5, 8 / 18), (0.5 + 0.15**0.5, 5 / 18)]
+_LOOKS = 4  # places in a step at which a condition is tested
+_FEWEST_STEPS = 32  # where the error estimate cannot see what time or a trigger has in store
+_PATIENCE = 10_000  # steps in which a path must jump, or cover a thousandth of its way
+
+
+class OdeStep(Span):
+    """One step of the ODE: the state's `rows` follow `curve` from `before`. It may stop short of `step`."""
+
+    def __init__(
+        self, columns: Integers, start: Floats, step: Floats, before: Floats, rows: list[int], curve: Floats
+    ) -> None:
+        self.columns, self.start, self.stop = columns, start, start + step
+        self.share = np.ones(columns.size)
+        self._step, self._before, self._rows, self._curve = step, before, rows, curve[:, : len(rows)]
+
+    def at(self, lanes: Integers, share: Floats) -> Floats:
+        """The whole state after a share of the step."""
+        state = pick(self._before, lanes)
+        state[self._rows] = np.maximum(state[self._rows] + along(pick(self._curve, lanes), share), 0.0)
+        return state
+
+    def _share_at(self, lanes: Integers, times: Floats) -> Floats:
+        return (times - self.start[lanes]) / self._step[lanes]
+
+    def state_at(self, rows: Sequence[int], lanes: Integers, times: Floats) -> Floats:
+        return self.at(lanes, self._share_at(lanes, times))[list(rows)]
+
+    def integrate(self, program: Program, lanes: Integers, times: Floats) -> tuple[Floats, Floats]:
+        def up_to(some: Integers, share: Floats) -> Floats:
+            terms = [weight * program(self.at(some, node * share), share.shape) for node, weight in _GAUSS]
+            return np.sum(terms, axis=0) * (share * self._step[some])
+
+        return up_to(np.arange(self.columns.size), self.share), up_to(lanes, self._share_at(lanes, times))
+
+    def noise(self, lanes: Integers, times: Floats) -> tuple[Floats, Floats, Floats]:
+        raise TypeError("A path that flows has no martingale for a control variate to read.")
+
+    def first_time(self, condition: Program) -> Floats:
+        at_once = condition(self._before, self.start.shape)[0] != 0
+        share = self.first_share(lambda state, lanes: condition(state, lanes.shape)[0] != 0, ~at_once)
+        return np.where(at_once, self.start, self.start + share * self._step)
+
+    def first_share(self, holds: Callable[[Floats, Integers], Mask], among: Mask) -> Floats:
+        """The share of the step just past where `holds(state, lanes)` turns true, or infinity."""
+        found = np.full(self.columns.size, np.inf)
+        lanes = np.flatnonzero(among & (self.share > 0))
+        for look in range(_LOOKS, 0, -1):
+            share = self.share[lanes] * (look / _LOOKS)
+            found[lanes] = np.where(holds(self.at(lanes, share), lanes), share, found[lanes])
+        lanes = np.flatnonzero(found < np.inf)
+        if lanes.size:
+            high, width = found[lanes], self.share[lanes] / _LOOKS
+            for _ in range(34):
+                width /= 2
+                high = np.where(holds(self.at(lanes, high - width), lanes), high - width, high)
+            found[lanes] = high
+        return found
+
+
+def run_flowing(
+    equations: RateEquations, tolerance: float, state: Floats, observers: Sequence[Observer], gaps: Gaps
+) -> RunStats:
+    """Run paths from `state` (row, lane) to the end. A path depends on its start and its `gaps` alone."""
+    with np.errstate(all="ignore"):
+        block = _FlowingBlock(equations, tolerance, state, observers, gaps)
+        rounds = tried = 0
+        block.drop_finished()
+        while block.columns.size:
+            tried += block.columns.size
+            block.advance()
+            block.drop_finished()
+            rounds += 1
+            if rounds % _PATIENCE == 0:
+                block.check_progress()
+            heartbeat(block.share_done)
+    return RunStats(block.steps, block.trimmed, tried * equations.step_cost)
+
+
+class _FlowingBlock:
+    def __init__(
+        self,
+        equations: RateEquations,
+        tolerance: float,
+        state: Floats,
+        observers: Sequence[Observer],
+        gaps: Gaps,
+    ) -> None:
+        self.equations, self.network = equations, equations.network
+        self._tolerance, self._observers, self._gaps = tolerance, observers, gaps
+        width, end, jumping = state.shape[1], self.network.end, equations.jumping
+        self.columns: Integers = np.arange(width)
+        self.steps, self.trimmed = np.zeros(width, np.int64), np.zeros(width, np.int64)
+        self.state, self.now = np.array(state, order="C"), np.zeros(width)
+        self._step = np.full(width, 1e-6 * end)
+        self._checkpoint = np.zeros(width)
+        self._longest = end / _FEWEST_STEPS if self.network.time_dependent or equations.comparisons else end
+        self._numbers = np.zeros((jumping.size, width), np.int64)
+        self._remaining = gaps(
+            np.tile(self.columns, jumping.size), jumping.repeat(width), self._numbers.reshape(-1)
+        ).reshape(-1, width)
+        equations.settle(self.state, self.now)
+
+    def advance(self) -> None:
+        """Try a step in each lane, and keep it up to the first jump or trigger if it is accurate."""
+        equations, coupled = self.equations, len(self.equations.rows)
+        rates = equations.rates(self.state)
+        self._check_rates(rates)
+        slope, limit = equations.slope(rates), self.network.next_stop(self.state)
+        # There is no use in stepping far past the next jump.
+        wait = np.fmin.reduce(np.abs(self._remaining / slope[coupled:]), axis=0, initial=np.inf)
+        step = np.minimum(np.minimum(self._step, 1.25 * wait), np.minimum(limit - self.now, self._longest))
+        curve, accepted = self._try(slope, step)
+
+        span = OdeStep(self.columns, self.now, step, self.state, equations.rows, curve)
+        jump_at = np.full(self._remaining.shape, np.inf)
+        due = np.nonzero(curve[0, coupled:] > self._remaining)
+        if due[0].size:
+            jump_at[due] = share_reaching(curve[:, coupled + due[0], due[1]], self._remaining[due])
+        first_jump = jump_at.min(axis=0, initial=np.inf)
+        span.share = np.minimum(first_jump, accepted)
+        if comparisons := equations.comparisons:
+            truth = comparisons(self.state, step.shape)
+            flip = span.first_share(
+                lambda state, lanes: (comparisons(state, lanes.shape) != pick(truth, lanes)).any(axis=0),
+                accepted,
+            )
+            span.share = np.minimum(span.share, flip)
+        arrived = (span.share == 1) & (step == limit - self.now)
+        span.stop = np.where(arrived, limit, np.minimum(self.now + span.share * step, limit))
+        for observer in self._observers:
+            observer.observe(span)
+
+        change = along(curve, span.share)
+        self._check_overdraft(change[: len(equations.counts)])
+        self.state, self.now = span.at(np.arange(step.size), span.share), span.stop
+        self._remaining = np.maximum(self._remaining - change[coupled:], 1e-20)
+        self.steps[self.columns] += accepted
+        if (lanes := np.flatnonzero(first_jump <= span.share)).size:
+            self._jump(lanes, pick(jump_at, lanes).argmin(axis=0))
+        equations.settle(self.state, self.now)
+        self.network.check_counts(self.state, self.now)
+
+    def _try(self, slope: Floats, step: Floats) -> tuple[Floats, Mask]:
+        """The step's curve, which is flat where it was refused. Sets the size of the next step."""
+        equations, rows = self.equations, self.equations.rows
+        trial, start = self.state.copy(), self.state[rows]
+
+        def slope_after(change: Floats) -> Floats:
+            trial[rows] = start + change
+            return equations.slope(equations.rates(trial))
+
+        curve, error = rosenbrock_step(slope_after, slope, equations.jacobian(self.state), step)
+        scale = np.abs(curve[0]) + 1
+        scale[: len(rows)] += start
+        excess = np.abs(error / scale).max(axis=0, initial=0.0) / self._tolerance
+        accepted = excess <= 1
+        proposed = step * np.fmin(np.fmax(0.85 / np.sqrt(np.sqrt(excess)), 0.1), 6.0)
+        # A step that was cut short, and went well, says nothing against the longer one.
+        self._step = np.where(accepted & (proposed > step), np.maximum(proposed, self._step), proposed)
+        if not accepted.all():
+            curve[:, :, ~accepted] = 0
+            stuck = np.flatnonzero(~accepted & (proposed < 1e-15 * self.now + 1e-40 * self.network.end))
+            if stuck.size:
+                problem = "makes the rate equations blow up, or become undefined,"
+                self.network.fail_by_growth(problem, self.state[:, stuck[0]], self.now[stuck[0]])
+        return curve, accepted
+
+    def _jump(self, lanes: Integers, clocks: Integers) -> None:
+        table, channels = self.network.stoichiometry, self.equations.jumping[clocks]
+        self._numbers[clocks, lanes] += 1
+        self._remaining[clocks, lanes] = self._gaps(
+            self.columns[lanes], channels, self._numbers[clocks, lanes]
+        )
+        after = self.state[table.targets[:, channels], lanes] + table.amounts[:, channels]
+        # A count that flows can be too small for a whole firing, though the propensity is not zero.
+        short = after.min(axis=0) < -1e-9
+        self.trimmed[self.columns[lanes[short]]] += 1
+        table.add(self.state, lanes, np.where(short, table.nothing, channels))
+        counts = self.state[: self.network.counted]
+        np.maximum(counts, 0.0, out=counts)
+
+    def _check_rates(self, rates: Floats) -> None:
+        valid = (rates >= 0) & (rates < np.inf)
+        if not valid.all():
+            channel, lane = np.argwhere(~valid)[0]
+            cure = "Keep it finite and non-negative, say with where(...) or max(0, ...)."
+            problem = f"has a propensity of {rates[channel, lane]:g}"
+            self.network.fail(channel, problem, self.state[:, lane], self.now[lane], cure)
+
+    def _check_overdraft(self, change: Floats) -> None:
+        """Raise if a flow took a count below zero by more than the solver's own error can."""
+        equations, network = self.equations, self.network
+        if not network.unproven:
+            return
+        before = self.state[equations.counts]
+        overdrawn = np.argwhere(before + change < -100 * self._tolerance * (1 + before))
+        if overdrawn.size:
+            row, lane = equations.counts[overdrawn[0, 0]], overdrawn[0, 1]
+            takes = network.stoichiometry.table([row])[0] < 0
+            for channel in sorted(set(network.unproven) & set(equations.flowing)):
+                if takes[channel]:
+                    name = network.names[row]
+                    cure = f"Make its propensity vanish with {name}, say by a factor min({name}, 1)."
+                    network.fail(
+                        channel, f"takes {name} below zero", self.state[:, lane], self.now[lane], cure
+                    )
+
+    def check_progress(self) -> None:
+        """`_checkpoint` holds, for each lane, its jumps plus the thousandths of its way when last looked at."""
+        progress = self._numbers.sum(axis=0) + 1000 * self.now / self.network.end
+        stalled = np.flatnonzero(progress - self._checkpoint < 1)
+        if stalled.size:
+            raise SimulationError(
+                f"The rate equations stall at time {self.now[stalled[0]]:g}: {_PATIENCE:,} steps covered less than "
+                "a thousandth of the way. A propensity or an event may be switching back and forth at a "
+                "threshold. Smooth it, or raise the method's tolerance."
+            )
+        self._checkpoint = progress
+
+    def drop_finished(self) -> None:
+        done = ended = self.now >= self.network.end
+        for observer in self._observers:
+            if observer.abandoned is not None:
+                done = done | observer.abandoned[self.columns]
+        if not done.any():
+            return
+        lanes, alive = np.flatnonzero(ended), np.flatnonzero(~done)
+        rest = Rest(self.columns[lanes], pick(self.state, lanes), self.network.end, self.network.counted)
+        for observer in self._observers:
+            observer.observe(rest)
+        for name in ("columns", "state", "now", "_step", "_checkpoint", "_numbers", "_remaining"):
+            setattr(self, name, pick(getattr(self, name), alive))
+
+    def share_done(self) -> float:
+        end = self.network.end
+        return float(1 - (end - self.now).sum() / (end * self.steps.size or 1))

@@ -1,0 +1,1 @@
+"""Random numbers, drawn faster than `numpy.random.Generator` draws them."""
