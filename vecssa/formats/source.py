@@ -1,8 +1,7 @@
-"""Getting a model's text, however it was saved."""
+"""The text of a model or a table, however it was saved."""
 
 from __future__ import annotations
 
-import codecs
 import gzip
 import io
 import os
@@ -14,10 +13,8 @@ from vecssa.errors import ModelError, shorten, suggest
 
 LARGEST_FILE = 100_000_000  # bytes, once unpacked
 
-_MARKS = {
-    **{codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF32_BE: "utf-32"},  # first: they begin as UTF-16's do
-    **{codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16"},
-}
+# A few accents in a short file cannot tell one old code page from another, so only the usual one is offered.
+_ENCODINGS = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
 _SUFFIXES = (".xml", ".sbml", ".ant", ".antimony", ".txt", ".gz")
 
 
@@ -89,16 +86,7 @@ def _unpack(data: bytes, subject: str) -> bytes:
 
 
 def _decode(data: bytes) -> str:
-    """Trust the bytes over an XML declaration, which editors leave as it was when they change encoding."""
-    encodings = [encoding for mark, encoding in _MARKS.items() if data.startswith(mark)]
-    if b"\0" in data[:2]:
-        encodings.append("utf-16-be" if data[0] == 0 else "utf-16-le")
-    encodings.append("utf-8")
-    if declared := re.match(rb"\s*<\?xml[^>]*encoding=[\"'](?!utf)([\w-]+)", data[:200], re.IGNORECASE):
-        encodings.append(declared[1].decode())
-    for encoding in [*encodings, "cp1252"]:
-        try:
-            return data.decode(encoding)
-        except (UnicodeError, LookupError):
-            continue
-    return data.decode("latin-1")
+    import chardet
+
+    found = chardet.detect(data, max_bytes=LARGEST_FILE, include_encodings=_ENCODINGS)
+    return data.decode(found["encoding"] or "utf-8", "replace")

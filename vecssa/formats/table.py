@@ -1,126 +1,144 @@
-"""A table of numbers in a text file, as people and spreadsheets really save it."""
+"""Data in any form as a clean table: named columns in which numbers are floats and missing values are NaN."""
 
 from __future__ import annotations
 
-import csv
+import numbers
 import os
 import re
 import unicodedata
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Mapping
+from contextlib import suppress
+from decimal import Decimal
+from typing import SupportsFloat
+
+import numpy as np
+import pandas as pd
 
 from vecssa.errors import ModelError, shorten
+from vecssa.formats.delimited import read_cells
+from vecssa.formats.headings import Headings
 from vecssa.formats.source import read_text
 
-Row = tuple[int, list[str]]  # a line's number and its cells
-
 _MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "nd", "n.d.", "-", "--", "?", ".", "<na>"}
-_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
-_COMMENT = re.compile(
-    r"\s*(```|#(?![A-Z/0]+[!?]|N/A|#{2,}[,;\t]))"
-)  # #N/A and #REF! are cells of a spreadsheet
-_DELIMITERS = ("\t", ";", ",", "|", " ")
-_HEADER_WITHIN = 100  # lines
+_DASHES = str.maketrans("\u2212\u2013\u2014", "---")
 
 
-def read_table(source: str | os.PathLike[str], is_time: Callable[[str], bool]) -> list[tuple[str, list[Any]]]:
-    """Each column's heading and values, with NaN where one is missing. The header is the row that names time.
+def read_table(data: object, headings: Headings) -> pd.DataFrame:
+    """A table from a file, its text, a DataFrame, a Series, a dict or a record array.
 
-    A column with no number in it, such as remarks, stays text.
+    Cells that are no numbers, such as remarks and dates, stay as they are. Headings may repeat. The index holds
+    each row's place in the source, for `locate`. `headings` helps to tell a file's header from its title.
     """
-    text, subject = read_text(source)
-    lines = [(number, line) for number, line in enumerate(text.split("\n"), 1) if line.strip()]
-    delimiter, header, start = _find_header(lines, is_time, subject)
-    rows = [(n, _cells(line, delimiter)) for n, line in lines[start + 1 :] if not _COMMENT.match(line)]
-    rows = [(number, cells) for number, cells in rows if any(cells) and cells != header]
-    for number, cells in rows:
-        if any(cells[len(header) :]):
-            raise ModelError(
-                f"{subject} has {len(cells)} values on line {number}, but {len(header)} headings. If its numbers "
-                "have decimal commas, separate the columns with semicolons."
-            )
-    mark = _decimal_mark(rows, delimiter, subject)
-    columns: list[tuple[str, list[Any]]] = []
-    for place, heading in enumerate(header):
-        entries = {number: row[place] if place < len(row) else "" for number, row in rows}
-        given = [cell for cell in entries.values() if cell.lower() not in _MISSING]
-        if heading and given and not any(re.fullmatch(r"[\W\deE]+", cell) for cell in given):
-            columns.append((heading, list(entries.values())))
-        elif heading:
-            where = [f"{subject}, on line {number} under {heading!r}," for number in entries]
-            columns.append((heading, list(map(_number, entries.values(), mark * len(rows), where))))
-        elif place and given:  # a first column without a heading numbers the rows
-            raise ModelError(
-                f"{subject} has values in column {place + 1}, but no heading there. Name it or remove it."
-            )
-    return columns
+    subject, delimiter = "The data", ""
+    if isinstance(data, str | os.PathLike):
+        text, subject = read_text(data)
+        table, delimiter = read_cells(text, subject, headings)
+    else:
+        table = _joined(_columns(data, headings), headings)
+    table.attrs["subject"] = subject
+    worded = [place for place, kind in enumerate(table.dtypes) if kind.kind == "O"]
+    cells = (cell for place in worded for cell in table.iloc[:, place] if isinstance(cell, str))
+    values = _read_numbers(list(dict.fromkeys(cells)), delimiter, table)
+    for place in worded:
+        column = [values[cell] if isinstance(cell, str) else _plain(cell) for cell in table.iloc[:, place]]
+        table.isetitem(place, pd.Series(column, table.index, object).infer_objects())
+    return table
 
 
-def _cells(line: str, delimiter: str) -> list[str]:
-    if delimiter == " ":
-        return re.sub(r"\s+(?=[(\[])", "", line).split()
-    try:
-        cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=delimiter != "\t"))
-    except csv.Error:
-        return [line]
-    return [unicodedata.normalize("NFKC", cell).strip(" \t'\u200b\ufeff") for cell in cells]
+def locate(table: pd.DataFrame, cell: object, column: pd.Series | None = None) -> str:
+    """The opening of a message about a cell: where it is first found, and what it holds."""
+    found = (table if column is None else column.to_frame()).isin([cell])
+    row, place = np.argwhere(found.to_numpy())[0]
+    where = f"{table.index.name} {table.index[row]} under {found.columns[place]!r}"
+    return f"{table.attrs['subject']}, on {where}, has {shorten(cell, 40)}"
 
 
-def _find_header(
-    lines: Sequence[tuple[int, str]], is_time: Callable[[str], bool], subject: str
-) -> tuple[str, list[str], int]:
-    """A title may mention time too, so of the lines that could be the header, the last before numbers is."""
-    found = None
-    for index, (_, line) in enumerate(lines[:_HEADER_WITHIN]):
-        splits = [(delimiter, _cells(line.lstrip("# "), delimiter)) for delimiter in _DELIMITERS]
-        headers = [
-            (d, cells) for d, cells in splits if sum(map(bool, cells)) > 1 and any(map(is_time, cells))
-        ]
-        if headers:
-            found = *headers[0], index
-        elif found and re.match(r"[\s\"',;|]*[+-]?[.,]?\d", line):
-            break
-    if found is None:
+def _columns(data: object, headings: Headings) -> list[tuple[str, object]]:
+    if isinstance(data, pd.Series) and data.name is not None:
+        data = data.to_frame()
+    if isinstance(data, pd.DataFrame):
+        columns = [(str(name).strip(), values) for name, values in data.items()]
+        clocks = headings.clocks(str(name).strip() for name in (*data.index.names, *data.columns))
+        for place, name in enumerate(str(name).strip() for name in data.index.names):
+            level = data.index.get_level_values(place)
+            copied = any(name == other and level.equals(pd.Index(values)) for other, values in columns)
+            if (name in clocks or name in headings.names) and not copied:
+                columns.append((name, level))
+        return [(name, values) for name, values in columns if not name.startswith("Unnamed: ")]
+    if isinstance(data, Mapping):
+        return [(str(name), values) for name, values in data.items()]
+    # A record array, or the frame of another library.
+    names = data.dtype.names if isinstance(data, np.ndarray) else getattr(data, "columns", None)
+    if names is None:
         raise ModelError(
-            f"{subject} has no header with a column called time beside the species, as in 'time,S,I'. It starts "
-            f"with {shorten(lines[0][1], 60)}."
+            f"data must be a Dataset, a DataFrame, a dict or the path of a CSV file, not {shorten(data)}."
         )
-    return found
+    return [(str(name).strip(), data[name]) for name in names]  # type: ignore[index]
 
 
-def _decimal_mark(rows: Sequence[Row], delimiter: str, subject: str) -> str:
-    """Any number that can be read only one way settles it. If none does, 1,234 or 1.234 is refused, not guessed."""
-    evidence, doubtful = set(), []
-    for number, cells in rows:
-        for cell in cells:
-            marks = re.findall(r"[.,]", cell) if re.fullmatch(r"[-+\u2212\d.,eE ]*\d[.,]?", cell) else []
-            if len(marks) > 1:
-                evidence.add(marks[-1] if len(set(marks)) > 1 else ".,".replace(marks[0], ""))
-            elif marks and re.fullmatch(r"[-+]?[1-9]\d{0,2}[.,]\d{3}", cell):
-                doubtful.append((number, cell))
-            else:
-                evidence.update(marks)
-    if len(evidence) > 1:
-        raise ModelError(f"{subject} mixes decimal points and decimal commas. Use one of them throughout.")
-    for number, cell in doubtful if not evidence else ():
-        if "," in cell or delimiter == ";":
-            whole, fraction = re.sub(r"[.,]", "", cell), cell.replace(",", ".")
-            raise ModelError(
-                f"{subject} has {cell!r} on line {number}, which could mean {whole} or {fraction}. Save it without "
-                "thousands separators, or with a fourth decimal."
-            )
-    return evidence.pop() if evidence else "."
+def _joined(columns: list[tuple[str, object]], headings: Headings) -> pd.DataFrame:
+    """Columns side by side, matched by position."""
+    series = [_series(name, values) for name, values in columns]
+    clocks = headings.clocks(name for name, _ in columns)
+    rows = next((len(each) for each in series if each.name in clocks), max(map(len, series), default=0))
+    for each in series:
+        is_text = all(isinstance(cell, str) for cell in each) and not headings.meanings(str(each.name))
+        if len(each) != rows and not is_text:
+            raise ModelError(f"data has {len(each)} values of {each.name} for {rows} times.")
+    kept = [each for each in series if len(each) == rows]
+    return (pd.concat(kept, axis=1) if kept else pd.DataFrame()).rename_axis("row")
 
 
-def _number(cell: str, mark: str, where: str) -> float:
-    text = cell.replace("\u2212", "-").replace("\u2013", "-").replace("\u2014", "-")
-    if text.lower() in _MISSING:
-        return float("nan")
-    grouping = rf"[{'.,'.replace(mark, '')} '\u2019]"
-    if re.fullmatch(rf"[+-]?\d{{1,3}}({grouping}\d{{3}})+(\{mark}\d*)?", text):
-        text = re.sub(grouping, "", text)
-    if not _NUMBER.fullmatch(text := text.replace(mark, ".")):
+def _series(name: str, values: object) -> pd.Series:
+    if isinstance(values, list | tuple):
+        values = np.array(values, object)  # keeps None, text and np.ma.masked apart from numbers
+    array = np.ma.atleast_1d(values if np.ma.isMaskedArray(values) else np.asarray(values))
+    if array.ndim > 1:
+        raise ModelError(f"The {name} in data must be a flat list of numbers, with NaN for a missing one.")
+    kind = float if array.dtype.kind in "biuf" else None if array.dtype.kind in "mM" else object
+    return pd.Series(array.data.astype(kind or array.dtype), dtype=kind, name=name).mask(
+        np.ma.getmaskarray(array)
+    )
+
+
+def _plain(cell: object) -> object:
+    """A cell that is not text, as a float if it is a real number or is missing."""
+    if cell is np.ma.masked or pd.isna(cell) is True:
+        return np.nan
+    is_real = isinstance(cell, numbers.Real | Decimal | np.bool_) or getattr(cell, "size", None) == 1
+    if is_real and isinstance(cell, SupportsFloat) and np.asarray(cell).dtype.kind in "biufO":
+        with suppress(TypeError, ValueError, OverflowError):
+            return float(np.asarray(cell).item())
+    return cell
+
+
+def _read_numbers(cells: list[str], delimiter: str, table: pd.DataFrame) -> dict[str, float | str]:
+    """What each text stands for. A number that can be read only one way settles the decimal mark of all."""
+    texts = pd.Series([unicodedata.normalize("NFKC", cell) for cell in cells], cells, object)
+    texts = texts.str.translate(_DASHES).str.strip()
+    point, comma = _with_mark(texts, ".", ","), _with_mark(texts, ",", ".")
+    has_point, has_comma = (point.notna() & comma.isna()).any(), (comma.notna() & point.isna()).any()
+    if has_point and has_comma:
         raise ModelError(
-            f"{where} has {shorten(cell, 40)}, which is no number. Leave a missing value empty, or write NA."
+            f"{table.attrs['subject']} mixes decimal points and decimal commas. Use one of them throughout."
         )
-    return float(text)
+    if not has_point and not has_comma:
+        for cell in texts.index[point.notna() & (point != comma)]:
+            if "," in texts[cell] or delimiter == ";":
+                raise ModelError(
+                    f"{locate(table, cell)}, which could mean {re.sub('[.,]', '', cell)} or "
+                    f"{cell.replace(',', '.')}. Save it without thousands separators, or with a fourth decimal."
+                )
+    values = comma if has_comma else point
+    known = values.notna() | texts.str.lower().isin(_MISSING)
+    return {cell: value if sure else cell for cell, value, sure in zip(cells, values, known, strict=True)}
+
+
+def _with_mark(texts: pd.Series, mark: str, other: str) -> pd.Series:
+    """The numbers that texts spell if `mark` is the decimal mark and `other` may group thousands, else NaN."""
+    grouping = f"[{other} '\u2019]"
+    plain, grouped = rf"\d+[{mark}]?\d*|[{mark}]\d+", rf"[1-9]\d{{0,2}}({grouping}\d{{3}})+([{mark}]\d*)?"
+    valid = texts[texts.str.fullmatch(rf"[+-]?(({plain})([eE][+-]?\d+)?|{grouped})").astype(bool)]
+    return (
+        valid.str.replace(grouping, "", regex=True).str.replace(mark, ".").astype(float).reindex(texts.index)
+    )

@@ -1,59 +1,66 @@
-"""The data that `infer` is given, as times and a row of values for each thing observed."""
+"""The data that `infer` is given: first as a table of named columns, then as times and observed series."""
 
 from __future__ import annotations
 
-import os
 import re
-from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from vecssa.errors import ModelError, shorten, suggest
-from vecssa.formats.table import read_table
+from vecssa.formats.headings import Headings
+from vecssa.formats.table import locate, read_table
 from vecssa.kernels.arrays import Floats
 from vecssa.model.model import Model
 from vecssa.model.space import SpatialModel
 from vecssa.model.syntax import NAME
 
-_UNIT = re.compile(r"\s*(\([^()]*\)|\[[^\[\]\d][^\[\]]*\])$")
-_TIME = re.compile(r"(t|times?)([ _/,]+(in )?(s|sec|seconds?|ms|min|minutes?|h|hrs?|hours?|d|days?))?")
 _BOOKKEEPING = ("steps", "trimmed", "path")  # of a simulated path that is used as data
 
-Columns = list[tuple[str, Any]]
 
-
-def read_data(data: Any, model: Model | SpatialModel) -> tuple[Floats, dict[str, Floats]]:
+def read_data(data: object, model: Model | SpatialModel) -> tuple[Floats, dict[str, Floats]]:
     """The keys are formulas of the model. Missing values are NaN, and the times are sorted."""
-    known = [*model.species, *model.observables]
+    headings = Headings((*model.species, *model.observables))
+    return observed_series(as_table(data, model, headings), model, headings)
 
-    def is_time(heading: str) -> bool:
-        return heading not in known and bool(_TIME.fullmatch(_UNIT.sub("", heading).strip().lower()))
 
-    columns = _columns(data, model, is_time)
-    clocks = [values for heading, values in columns if is_time(heading)]
+def as_table(data: object, model: Model | SpatialModel, headings: Headings) -> pd.DataFrame:
+    """Any input as a clean table. A Dataset over a grid gives a column for each voxel."""
+    if isinstance(data, xr.DataArray) and data.name is not None:
+        data = data.to_dataset()
+    if isinstance(data, xr.Dataset):
+        data = _flattened(data, model, headings)
+    if isinstance(data, dict):
+        data = {name: data[name] for name in data if name not in _BOOKKEEPING or headings.meanings(name)}
+    return read_table(data, headings)
+
+
+def observed_series(
+    table: pd.DataFrame, model: Model | SpatialModel, headings: Headings
+) -> tuple[Floats, dict[str, Floats]]:
+    """The sorted times of a table with one row for each, and the values of each thing that was observed."""
+    clocks = headings.clocks(table.columns)
     if len(clocks) != 1:
-        headings = ", ".join(heading for heading, _ in columns[:10])
-        raise ModelError(f"data must have exactly one coordinate or column called time, but has {headings}.")
-    times, observed = _numbers(clocks[0], "time"), {}
-    for heading, values in columns:
-        is_extra = heading in _BOOKKEEPING or _is_remarks(values)
-        if is_time(heading) or (is_extra and _UNIT.sub("", heading).lower() not in map(str.lower, known)):
+        listed = ", ".join(table.columns[:10])
+        raise ModelError(f"data must have exactly one coordinate or column called time, but has {listed}.")
+    times, observed = _numbers(table, table[clocks[0]]), {}
+    for heading, column in table.drop(columns=clocks).items():
+        if not headings.meanings(heading) and (heading in _BOOKKEEPING or _is_remarks(column)):
             continue
-        name = _match(heading, known, isinstance(model, SpatialModel))
+        name = _match(heading, headings, isinstance(model, SpatialModel))
         if name in observed:
             raise ModelError(f"data has two columns for {name}. Keep one.")
-        observed[name] = _numbers(values, heading)
-        if observed[name].shape != times.shape:
-            raise ModelError(f"data has {observed[name].size} values of {heading} for {times.size} times.")
+        observed[name] = _numbers(table, column)
         if name in model.species and (observed[name] < 0).any():
             raise ModelError(
                 f"data has a negative count of {name}. Leave a missing value empty, or write NA."
             )
     observed = {name: values for name, values in observed.items() if not np.isnan(values).all()}
     if not observed:
-        raise ModelError(f"data has no values. Give a column for at least one of {', '.join(known[:10])}.")
+        raise ModelError(
+            f"data has no values. Give a column for at least one of {', '.join(headings.names[:10])}."
+        )
     used = np.flatnonzero(~np.isnan(list(observed.values())).all(axis=0))
     used = used[np.argsort(times[used])]
     if not (times[used] >= 0).all():
@@ -62,38 +69,19 @@ def read_data(data: Any, model: Model | SpatialModel) -> tuple[Floats, dict[str,
         raise ModelError(
             f"data has the time {repeated:g} twice. Give one series: a single row for each time."
         )
-    order = {name: place for place, name in enumerate(known)}
+    order = {name: place for place, name in enumerate(headings.names)}
     return times[used], {
         name: observed[name][used] for name in sorted(observed, key=lambda n: (order.get(n, -1), n))
     }
 
 
-def _columns(data: Any, model: Model | SpatialModel, is_time: Any) -> Columns:
-    if isinstance(data, str | os.PathLike):
-        return list(read_table(data, is_time))
-    if isinstance(data, xr.DataArray) and data.name is not None:
-        data = data.to_dataset()
-    if isinstance(data, xr.Dataset):
-        return _from_dataset(data, model, is_time)
-    if hasattr(data, "columns"):  # a DataFrame
-        names = [name for name in data.columns if not str(name).startswith("Unnamed: ")]
-        index = (
-            [(str(data.index.name), data.index)]
-            if hasattr(data, "index") and is_time(str(data.index.name))
-            else []
-        )
-        return index + [(str(name).strip(), data[name]) for name in names]
-    if isinstance(data, Mapping):
-        return [(str(name), values) for name, values in data.items()]
-    raise ModelError(
-        f"data must be a Dataset, a DataFrame, a dict or the path of a CSV file, not {shorten(data)}."
-    )
-
-
-def _from_dataset(data: xr.Dataset, model: Model | SpatialModel, is_time: Any) -> Columns:
+def _flattened(data: xr.Dataset, model: Model | SpatialModel, headings: Headings) -> dict[str, np.ndarray]:
     grid = model.grid if isinstance(model, SpatialModel) else None
-    columns: Columns = [(str(name), data[name].values) for name in data.coords if is_time(str(name))]
-    along = {dim for name in data.variables if is_time(str(name)) for dim in data[name].dims}
+    # A file that was opened without decoding still has fill values in place of missing ones.
+    data = xr.decode_cf(data, decode_times=False, decode_timedelta=False, decode_coords=False)
+    clocks = headings.clocks(map(str, data.variables))
+    columns = {name: data[name].values for name in clocks}
+    along = {dim for name in clocks for dim in data[name].dims}
     for name, variable in data.data_vars.items():
         if name in _BOOKKEEPING and name not in model.species:
             continue
@@ -110,50 +98,37 @@ def _from_dataset(data: xr.Dataset, model: Model | SpatialModel, is_time: Any) -
                 f"data has {name} on {values.shape[: len(space)]} voxels, but the grid is {grid.shape}."
             )
         for index in np.ndindex(values.shape[: len(space)]):
-            columns.append((f"{name}{list(index) if index else ''}", values[index]))
+            columns[f"{name}{list(index) if index else ''}"] = values[index]
     return columns
 
 
-def _is_remarks(values: Any) -> bool:
-    texts = [each for each in np.ravel(np.array(values, object)) if isinstance(each, str)]
-    return any(re.search("[^\\W\\deE]", text) for text in texts) and not any(
-        text.strip().isdigit() for text in texts
-    )
+def _is_remarks(column: pd.Series) -> bool:
+    """Whether a column is empty or mostly words or dates. One of numbers may be a series that is misspelt."""
+    cells = column.dropna().astype(str)
+    return cells.empty or cells.str.fullmatch(r"\W*(\d+([.,]\d+)?(e.\d+)?|inf)\W*").mean() < 0.5
 
 
-def _match(heading: str, known: list[str], in_space: bool) -> str:
-    """A heading may differ from a name in its letter case, be in brackets, or be followed by a unit."""
-    for text in (heading, _UNIT.sub("", heading), heading.strip("[]")):
-        if text in known:
-            return text
-        near = [name for name in known if name.lower() == text.lower()]
-        if len(near) == 1:
-            return near[0]
-        if near:
-            raise ModelError(
-                f"data has the column {heading!r}, which could be {' or '.join(near)}. Match its case."
-            )
+def _match(heading: str, headings: Headings, in_space: bool) -> str:
+    names = headings.meanings(heading)
+    if len(names) > 1:
+        raise ModelError(
+            f"data has the column {heading!r}, which could be {' or '.join(names)}. Match its case."
+        )
+    if names:
+        return names[0]
     if in_space and not re.fullmatch(NAME, heading):
         return heading  # a formula such as sum(A) or A[3]
     raise ModelError(
-        f"data has the column {shorten(heading)}, no species or observable. {suggest(heading, known)} Rename it "
-        "or remove it."
+        f"data has the column {shorten(heading)}, no species or observable. {suggest(heading, headings.names)} "
+        "Rename it or remove it."
     )
 
 
-def _numbers(values: Any, heading: str) -> Floats:
-    try:
-        if np.asarray(values).dtype.kind in "mM":
-            raise TypeError
-        if hasattr(values, "iloc"):  # pandas has missing values of its own
-            values = values.to_numpy(np.float64, na_value=np.nan)
-        array = np.atleast_1d(np.array(values, np.float64))
-    except (TypeError, ValueError):
-        raise ModelError(
-            f"The {heading} in data must be numbers, in the model's units, not {shorten(values, 40)}."
-        ) from None
-    if array.ndim > 1 or np.isinf(array).any():
-        raise ModelError(
-            f"The {heading} in data must be a flat list of finite numbers, with NaN for a missing one."
-        )
-    return array
+def _numbers(table: pd.DataFrame, column: pd.Series) -> Floats:
+    for cell in column.dropna():
+        if not isinstance(cell, float) or np.isinf(cell):
+            raise ModelError(
+                f"{locate(table, cell, column)}. Values must be numbers, finite and in the model's units. Leave "
+                "a missing value empty, or write NA."
+            )
+    return column.astype(object).where(column.notna(), np.nan).to_numpy(np.float64)
