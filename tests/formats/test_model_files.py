@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 from tests.formula_strategies import seeded, trees
 from tests.sbml_text import libsbml, math, parameters, propensities, quietly, reaction, sbml, species
-from vecssa import Event, Model, ModelError, Reaction, examples
+from vecssa import Event, Model, ModelError, Reaction, examples, simulate
 from vecssa.formats import load_model, save_model, source
 from vecssa.model.syntax import write
 
@@ -90,6 +90,10 @@ def modules(bodies):
     return f"<comp:listOfModelDefinitions>{listed}</comp:listOfModelDefinitions>"
 
 
+def package(name, required="true"):
+    return f'xmlns:p="http://www.sbml.org/sbml/level3/version1/{name}/version1" p:required="{required}"'
+
+
 DOUBLING = "".join(function(f"f{i + 1}", f"f{i}(x) * sin(f{i}(x))") for i in range(40))
 FAULTS = {
     "takes a path": None,
@@ -122,13 +126,17 @@ FAULTS = {
         Parameters=parameters(k=1), Rules=f'<assignmentRule variable="k">{math("k")}</assignmentRule>'
     ),
     "fast reactions": sbml(level=2, Reactions=reaction("X", attributes='id="R" fast="true"')),
-    "package 'qual'": sbml(
-        root='xmlns:q="http://www.sbml.org/sbml/level3/version1/qual/version1" q:required="true"'
-    ),
+    "package 'qual'": sbml(root=package("qual")).replace("</model>", "<p:listOfTransitions/></model>"),
+    "package 'multi'": sbml(root=package("multi", "false"), Species=species("X", **{"p:speciesType": "t"})),
+    "package 'new'": sbml(root=package("new")).replace("</model>", "<p:listOfThings/></model>"),
+    "PySCeS or StochPy": "R1:\n    X > $pool\n    k * X\n\nk = 1\nX = 10\n",
+    "for PySCeS": "R1:\n    X > Y\n    k * X\n",
+    "Kappa": "%agent: A(x)\n%init: 10 A()\n",
+    "BioNetGen's XML": sbml().replace("</model>", "<ListOfReactionRules/></model>"),
     "limit of 500": law("<apply><abs/>" * 50_000 + "<ci>X</ci>" + "</apply>" * 50_000),
     "limit of 100": law("<apply><abs/>" * 300 + "<ci>X</ci>" + "</apply>" * 300),
     "10,000 terms": law("<apply><plus/>" + "<ci>X</ci>" * 20_000 + "</apply>"),
-    "nested deeper": law("<piecewise>" + "<piece><ci>X</ci><true/></piece>" * 5000 + "</piecewise>"),
+    "nested deeper": law("<piecewise>" + "<piece><ci>X</ci><true/></piece>" * 20_000 + "</piecewise>"),
     "Simplify": "X => ; " + "(" * 50_000 + "X" + ")" * 50_000,
     "parts": law("f40(X)", FunctionDefinitions=function("f0", "x") + DOUBLING),
     "submodels expand past": comp(modules(["", *(submodels(f"m{i}", f"m{i}") for i in range(40))]), "m40"),
@@ -174,10 +182,22 @@ def test_nothing_that_a_model_points_to_is_opened(tmp_path):
     assert load_model("# we import nothing\nX => ; X; X = 10") == DECAY
 
 
+def test_the_word_import_is_a_name_like_any_other():
+    model = load_model('Import: => import; 5; import = 0; out: import => ; import; out is "no import"')
+    assert list(model.species) == ["import"]
+    assert [each.name for each in model.reactions] == ["Import", "no import"]
+
+
+def test_the_uncertainty_of_a_parameter_only_describes_it():
+    text = "X => ; k * X; X = 10; k = 3"
+    assert load_model(f"{text}; k.mean = 3; k.distribution = normal(3, 1)") == load_model(text)
+
+
 def test_submodels_within_the_file_are_flattened():
     inner = sbml().split('substanceUnits="item">')[1].split("</model>")[0]
     complete = comp(modules([inner]), "m0")
     model = load_model(complete)
+    assert load_model(complete.replace("<sbml ", f"<sbml {package('arrays')} ")) == model
     assert dict(model.species) == {"X": 10, "s0__X": 10} and propensities(model, s0__X=3) == [10, 3]
 
 
@@ -187,6 +207,11 @@ def test_submodels_within_the_file_are_flattened():
         ("<listOfSpecies>", "<notes>not <b>XHTML</b></notes><listOfRules/><listOfSpecies>"),
         ('<reaction id="R"', '<reaction id="cell" fast="false" colour="red"'),
         ('<math xmlns="http://www.w3.org/1998/Math/MathML">', "<math>"),
+        *(("<sbml ", f"<sbml {package(name)} ") for name in ("arrays", "distrib", "qual", "spatial", "new")),
+        (
+            "<listOfSpecies>",
+            '<annotation><reaction fast="true"><cn>1,5</cn></reaction></annotation><listOfSpecies>',
+        ),
         ('<model id="m"', '<model id="1st model"'),
         ("<sbml ", '<!DOCTYPE sbml><sbml xmlns:x="urn:drawing" x:required="false" '),
     ],
@@ -258,6 +283,20 @@ def test_every_formula_survives_saving(tmp_path_factory, node):
     again = saved_and_loaded(model, tmp_path_factory.getbasetemp() / "formula.xml")
     assert write(again.definitions["y"]) == write(node)
     assert again == model or "0 / 0" in write(node)  # NaN equals nothing
+
+
+@pytest.mark.parametrize("priorities", [(0, 0, 0), (1, 1, 1), (0, 0.5, 0), (-1, -1, 2), (3, 1, 2)], ids=str)
+def test_saved_events_have_distinct_priorities_in_our_order(tmp_path, priorities):
+    events = [Event("time >= 1", {"X": f"10 * X + {i + 1}"}, priority=p) for i, p in enumerate(priorities)]
+    model, path = Model({"X": 0}, [Reaction("X ->", rate=0)], events=events), tmp_path / "order.xml"
+    again = saved_and_loaded(model, path)
+    assert again == model and not again.notes
+    document = libsbml.readSBMLFromFile(str(path))
+    ranks = [each.getPriority().getMath().getValue() for each in document.getModel().getListOfEvents()]
+    digits = "".join(str(i + 1) for i in sorted(range(3), key=lambda i: -ranks[i]))
+    assert len(set(ranks)) == 3 and simulate(model, 2, paths=1, seed=1)["X"].item() == int(digits)
+    document.getModel().getEvent(2).getPriority().setMath(libsbml.parseL3Formula("99"))  # edited elsewhere
+    assert str(simulate(load_model(document.toSBML()), 2, paths=1, seed=1)["X"].item())[0] == "3"
 
 
 def test_a_name_ending_in_gz_is_gzipped(tmp_path):

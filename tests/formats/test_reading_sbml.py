@@ -11,7 +11,8 @@ from vecssa.formats import load_model
 from vecssa.model.expression import evaluate
 
 pytest.importorskip("antimony")
-pytestmark = pytest.mark.filterwarnings("error::vecssa.VecssaWarning")
+# Many laws here are chosen for their arithmetic, and would not stop at a count of 0.
+pytestmark = pytest.mark.filterwarnings("error::vecssa.VecssaWarning", "ignore:.*take that count below zero")
 
 AVOGADRO = 6.02214076e23
 
@@ -29,7 +30,65 @@ def test_a_law_that_looks_written_for_counts_follows_sbml_and_warns():
     text = sbml(Compartments=CELL.replace('"1"', '"4"'), Species=species("X", hasOnlySubstanceUnits="false"))
     with pytest.warns(VecssaWarning, match="divided by 4"):
         assert propensities(load_model(text)) == [2.5]
-    assert propensities(load_model(text.replace('Dimensions="3"', 'Dimensions="0"'))) == [10]
+
+
+@pytest.mark.parametrize("law", ["0.1 * X", "v; v := 0.1 * X", "f(X); function f(x) x / 10 end"])
+def test_the_warning_about_concentrations_holds_however_the_start_is_given(law):
+    start = "compartment c = 1e-6; species X in c = 1e8; "
+    law, _, function = law.partition("; function")
+    with pytest.warns(VecssaWarning, match="X means its count divided by 1e-06"):
+        model = load_model(f"{function and 'function'}{function}\n{start}X => ; {law}")
+    assert propensities(model) == pytest.approx([1e7])
+    assert propensities(load_model(start + "X => ; v; v := k * X; k = 0.1 * c")) == pytest.approx([10])
+
+
+def test_a_point_has_a_size_only_in_level_3_and_only_if_it_is_given_one():
+    point = '<compartment id="cell" spatialDimensions="0" constant="true"/>'
+    sized, x = point.replace("/>", ' size="2"/>'), species("X", 100, hasOnlySubstanceUnits="false")
+    assigned = f'<initialAssignment symbol="cell">{math("2")}</initialAssignment>'
+    assert propensities(quietly(sbml(Compartments=sized, Species=x))) == [50]
+    assert propensities(quietly(sbml(Compartments=point, Species=x, InitialAssignments=assigned))) == [50]
+    assert propensities(quietly(sbml(Compartments=point, Species=x), parameters={"cell": 2})) == [50]
+    assert propensities(quietly(sbml(Compartments=point, Species=x))) == [100]
+    assert propensities(quietly(sbml(level=2, Compartments=sized, Species=x))) == [100]
+
+
+@pytest.mark.parametrize("identifier", ["", 'id="s"'])
+def test_a_formula_for_stoichiometry_is_never_frozen(identifier):
+    def made(formula):
+        reference = f'{identifier} species="X"><stoichiometryMath>{math(formula)}</stoichiometryMath>'
+        gives = reference + '</speciesReference><speciesReference species="X"'
+        return quietly(sbml(level=2, Parameters=parameters(n=2), Reactions=reaction("1", None, gives)))
+
+    assert made("n + 1").reactions[0].equation == "-> 4 X"
+    for formula in ("X", "1 + time"):
+        with pytest.raises(ModelError, match="Variable stoichiometry"):
+            made(formula)
+
+
+def bioscrape(content):
+    return f"<annotation><BioscrapeAnnotation>{content}</BioscrapeAnnotation></annotation>"
+
+
+def test_what_only_another_tool_would_simulate_is_warned_of():
+    delay = bioscrape("<DelayType> type=fixed reactants= products=X delay=5</DelayType>")
+    with pytest.warns(VecssaWarning, match="R has a delay in a bioscrape annotation"):
+        load_model(sbml().replace("<listOfReactants>", delay + "<listOfReactants>"))
+    load_model(sbml().replace("<listOfReactants>", delay.replace("fixed", "None") + "<listOfReactants>"))
+    once = bioscrape("<BioscrapeRule>rule_frequency=start</BioscrapeRule>")
+    rule = f'<assignmentRule variable="y">{once}{math("X")}</assignmentRule>'
+    with pytest.warns(VecssaWarning, match="y has a rule_frequency"):
+        load_model(sbml(Parameters=parameters(y=0), Rules=rule))
+    load_model(sbml(Parameters=parameters(y=0), Rules=rule.replace("start", "repeated")))
+    mean = f'<functionDefinition id="uniform">{math("lambda(a, b, (a + b) / 2)")}</functionDefinition>'
+    draw = "<apply><ci>uniform</ci><cn>0</cn><ci>X</ci></apply>"
+    with pytest.warns(VecssaWarning, match="uniform is named like a random draw"):
+        load_model(sbml(FunctionDefinitions=mean, Reactions=reaction(draw)))
+    load_model(sbml(FunctionDefinitions=mean))
+    slow = reaction("X", attributes='id="Q"').replace("<kineticLaw", '<kineticLaw timeUnits="hour"')
+    first = sbml(level=2, Reactions=reaction("X") + slow).replace("/version4", "").replace('"4"', '"1"')
+    with pytest.warns(VecssaWarning, match="different substanceUnits or timeUnits"):
+        load_model(first, amounts="counts")
 
 
 def test_a_missing_size_matters_only_when_needed():
@@ -144,8 +203,8 @@ def test_assignment_rules_become_observables_in_counts():
 
 def test_a_compartment_may_grow():
     with pytest.warns(VecssaWarning, match="Events change c"):
-        model = load_model("compartment c = 3; species X in c = 2; X => ; X; at time > 1: c = 6")
-    assert propensities(model) == [2] and propensities(model, c=6) == [1]
+        model = load_model("compartment c = 3; species X in c = 2; X => ; c * X^2; at time > 1: c = 6")
+    assert propensities(model) == [12] and propensities(model, c=6) == [6]
     model = load_model("compartment c; c := 1 + time; species X in c = 6; 2 X => ; c * X^2")
     assert propensities(model, time=2) == pytest.approx([12])
 
@@ -314,6 +373,14 @@ def test_an_event_keeps_its_start_and_priority_and_assigns_counts():
     assert model.events == (Event("X / 2 > 3", {"X": "10", "k": "X / 2"}, "E", at_start=True, priority=2),)
 
 
+@pytest.mark.parametrize("trigger", ["time <= 0", "time > 0"])
+def test_a_trigger_at_the_start_keeps_its_comparison_and_its_initial_value(trigger):
+    for option, at_start in (("", False), (", t0=false", True)):
+        assert load_model(f"species X = 0; E: at {trigger}{option}: X = 5").events == (
+            Event(trigger, {"X": "5"}, "E", at_start=at_start),
+        )
+
+
 def test_a_delay_after_a_set_time_is_a_later_time():
     event = load_model("species X = 0; at 3 after time > 2: X = time").events[0]
     assert (event.when, event.assign["X"]) == ("time >= 5", "time - 3")
@@ -340,6 +407,10 @@ def test_a_delay_after_a_set_time_is_a_later_time():
         ("at X > 1, priority=X: k = 1; at X > 2: k = 2", "priority of event"),
         ("at time > 1: X = k; at time > 1: k = X", "due together.*useValuesFromTriggerTime"),
         ("at X > 9: X = 0; at X > 9, persistent=false: k = 0", "could cancel"),
+        ("compartment c; c := k; X in c; at time > 1: X = 2, k = 2", "size of its compartment"),
+        ("at 1 after time < 5, t0=false, persistent=false: X = 1", "persistent"),
+        ("at 1 after time - 5, t0=false, persistent=false: X = 1", "persistent"),
+        ("at 1 after time > 2 && -2 * time > -5, persistent=false: X = 1", "persistent"),
         ("compartment c = 1; X in c; at time > 1: X = 2, c = 2", "size of its compartment"),
     ],
 )

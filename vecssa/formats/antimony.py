@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import secrets
 
 from vecssa.errors import ModelError, require
 from vecssa.formats.document import LARGEST_EXPANSION, check_infix
@@ -14,6 +15,11 @@ complaint = antimony.getLastError()
 """
 _PROSE = re.compile(r'```.*?(?:```|\Z)|/\*.*?(?:\*/|\Z)|(?://|#)[^\n]*|"[^"\n]*"', re.DOTALL)
 _IMPORT = re.compile(r"\bimport\b", re.IGNORECASE)
+_OTHER_LANGUAGES = {
+    "PySCeS or StochPy": r"\$pool\b|^Modelname\s*:|^\w+:[ \t]*\n\s*[^\n=;]*[^-=\n]>",
+    "Kappa": r"^%(agent|init|var):",
+    "SBML shorthand": r"^@(model|species|reactions)\b",
+}
 _TYPOGRAPHY = str.maketrans("\u00a0\u202f\u2009−×", "   -*", "\u200b\ufeff") | {ord("→"): "->"}
 
 
@@ -21,8 +27,8 @@ def to_sbml(text: str) -> str:
     """The main model of some Antimony text, with its submodels flattened."""
     package = require("antimony", "sbml", "Reading Antimony")
     text = text.translate(_TYPOGRAPHY)
-    code = _PROSE.sub(lambda prose: " " + "\n" * prose[0].count("\n"), text)
-    if _IMPORT.search(code):
+    code = _PROSE.sub(lambda prose: ('""' if prose[0][0] == '"' else " ") + "\n" * prose[0].count("\n"), text)
+    if re.search(r'(?:^|;)\s*import[\s\\]*"', code, re.IGNORECASE | re.MULTILINE):
         raise ModelError(
             "The Antimony text uses import, and vecssa never opens a file that a model points to. "
             "Paste the imported model into the text."
@@ -36,9 +42,19 @@ def to_sbml(text: str) -> str:
     for statement in re.split(r"[;\n]", code):
         check_infix(statement)
     _check_submodels(code)
-    # The word is left only in comments and strings. Spoil it, in case libAntimony ends one elsewhere.
-    text = _IMPORT.sub(r"\g<0>_", text) + "\n"
-    return convert_apart(package, _TRANSLATE, text, "The text is not SBML, nor valid Antimony.")
+    # libAntimony never sees the word, so it opens no file even where the check above missed one.
+    disguise = f"_{secrets.token_hex(8)}"
+    text = _IMPORT.sub(rf"\g<0>{disguise}", text) + "\n"
+    try:
+        result = convert_apart(package, _TRANSLATE, text, "The text is not SBML, nor valid Antimony.")
+    except ModelError as error:
+        for language, sign in _OTHER_LANGUAGES.items():
+            if re.search(sign, code, re.MULTILINE):
+                raise ModelError(
+                    f"This looks like a model for {language}, which vecssa does not read. Export it as SBML."
+                ) from None
+        raise ModelError(str(error).replace(disguise, "")) from None
+    return result.replace(disguise, "")
 
 
 def _check_submodels(code: str) -> None:

@@ -26,7 +26,11 @@ _HARMLESS = {
     *range(10401, 10405),
     *range(10801, 10806),
     *(10307, 10308, 10309, 10310, 10311, 20202, 20203, 21102, 21103, 21122, 21123, 21205),
+    99107,  # a required package that libSBML lacks: the screen has made sure that it is not used
 }
+_PACKAGE = re.compile(r"/level3/version\d+/(\w+)/version")
+_LAWFUL_PACKAGES = {"arrays", "distrib", "dyn", "multi", "qual", "spatial"}  # even if not marked as required
+_DESCRIPTIONS = {"annotation", "notes", "listOfUncertainties", "uncertainty"}
 _MEANINGFUL_ATTRIBUTES = (
     *(
         "initialAmount",
@@ -44,6 +48,7 @@ _FLATTEN = """
 document, options = libsbml.readSBMLFromString(text), libsbml.ConversionProperties()
 options.addOption("flatten comp", True)
 options.addOption("performValidation", False)
+options.addOption("abortIfUnflattenable", "none")
 document.getErrorLog().clearLog()
 result = document.convert(options) == libsbml.LIBSBML_OPERATION_SUCCESS and document.toSBML()
 complaint = document.getErrorLog().toString()
@@ -93,6 +98,8 @@ class _Screen:
 
     def __init__(self, text: str) -> None:
         self.has_submodels = False
+        self.required: set[str] = set()  # the addresses of packages that change the law if they are used
+        self.describing = 0  # open elements whose content only describes the model
         self.open: list[tuple[str, list[int]]] = []  # each open element, and the heights of its children
         self.digits: list[str] = []  # the text of the open <cn>
         self.number_attributes: dict[str, str] = {}
@@ -117,6 +124,31 @@ class _Screen:
         tag = name.rpartition(" ")[2]
         if not self.open:
             self.root(tag, attributes)
+        self.describing += tag in _DESCRIPTIONS
+        if self.open and not self.describing:
+            self.check_support(name, attributes)
+        if tag == "cn":
+            self.number_attributes = attributes
+        if tag == "sep" and not self.describing:
+            self.check_number(("rational", "e-notation"))
+        check_infix(attributes.get("formula", ""))
+        self.open.append((tag, []))
+        if len(self.open) > DEEPEST_XML:
+            _refuse_size()
+
+    def check_support(self, name: str, attributes: dict[str, str]) -> None:
+        tag = name.rpartition(" ")[2]
+        self.has_submodels |= tag == "submodel"
+        for address, _, part in (each.rpartition(" ") for each in (name, *attributes)):
+            known = _PACKAGE.search(address)
+            package = known[1] if known else address
+            if address in self.required or package in _LAWFUL_PACKAGES:
+                raise ModelError(
+                    f"The model uses {shorten(part)} of the SBML package {shorten(package)} at line "
+                    f"{self.parser.CurrentLineNumber}, which is not supported. Export it as core SBML."
+                )
+        if tag == "ListOfReactionRules":
+            raise ModelError("This is BioNetGen's XML of rules, not SBML. Load the .net file of its network.")
         if tag == "externalModelDefinition":
             raise ModelError(
                 "The model has an externalModelDefinition (package comp), and vecssa never opens a file "
@@ -128,18 +160,9 @@ class _Screen:
                 f'Reaction {shorten(reaction)} is fast="true": fast reactions are not supported. '
                 'Give it finite rates and set fast="false".'
             )
-        if tag == "cn":
-            self.number_attributes = attributes
-        if tag == "sep":
-            self.check_number(("rational", "e-notation"))
-        self.has_submodels |= tag == "submodel"
-        check_infix(attributes.get("formula", ""))
-        self.open.append((tag, []))
-        if len(self.open) > DEEPEST_XML:
-            _refuse_size()
 
     def text(self, characters: str) -> None:
-        if self.open[-1][0] == "cn":
+        if self.open[-1][0] == "cn" and not self.describing:
             self.digits.append(characters)
 
     def check_number(self, types: Collection[str] | None = None) -> None:
@@ -153,12 +176,12 @@ class _Screen:
 
     def end(self, name: str) -> None:
         tag, heights = self.open.pop()
-        if tag == "cn":
+        if tag == "cn" and not self.describing:
             self.check_number()
+        self.describing -= tag in _DESCRIPTIONS
         height = max(heights, default=0) + (len(heights) if tag == "apply" else 1)
-        if height > LONGEST_CHAIN + DEEPEST_XML or (
-            tag in ("piecewise", "lambda") and len(heights) > DEEPEST_XML
-        ):
+        widest = {"piecewise": LONGEST_CHAIN, "lambda": DEEPEST_XML}.get(tag, len(heights))
+        if height > LONGEST_CHAIN + DEEPEST_XML or len(heights) > widest:
             _refuse_size()
         if self.open:
             self.open[-1][1].append(height)
@@ -168,14 +191,8 @@ class _Screen:
             raise ModelError(f"The XML is not SBML: it starts with <{tag[:40]}>. Export the model as SBML.")
         for key, value in attributes.items():
             address, _, attribute = key.rpartition(" ")
-            if attribute == "required" and value.strip() in ("true", "1"):
-                known = re.search(r"/level3/version\d+/(\w+)/", address)
-                package = known[1] if known else address
-                if package != "comp":
-                    raise ModelError(
-                        f"The model requires the SBML package {shorten(package)}, which is not supported. "
-                        "Export it as core SBML."
-                    )
+            if attribute == "required" and value.strip() in ("true", "1") and "/comp/" not in address:
+                self.required.add(address)
 
 
 def _check_errors(document: Any) -> None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections import Counter
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, replace
@@ -10,7 +11,21 @@ from typing import Any
 
 from vecssa.errors import ModelError
 from vecssa.formats.symbols import Symbols
-from vecssa.model.expression import TIME, ZERO, Call, Expression, Number, call, names_in, substitute, subtract
+from vecssa.model.expression import (
+    LOGICAL,
+    TIME,
+    ZERO,
+    Call,
+    Expression,
+    Number,
+    call,
+    names_in,
+    substitute,
+    subtract,
+)
+from vecssa.model.syntax import NUMBER
+
+_OWN_PRIORITY = re.compile(rf"<(?:\w+:)?ownPriority\b[^<>]*>\s*(-?{NUMBER})\s*<")
 
 
 @dataclass(frozen=True)
@@ -25,6 +40,7 @@ class FileEvent:
     at_start: bool
     persistent: bool
     early_values: bool  # whether assignments are worked out when it is triggered, not when it is carried out
+    own_priority: float | None  # the Model's, if `save_model` wrote a rank in its place
 
     def rewritten(self, rewrite: Callable[[Expression], Expression]) -> FileEvent:
         return replace(
@@ -55,20 +71,30 @@ def read_events(model: Any, symbols: Symbols) -> list[FileEvent]:
                 raise ModelError(f"{what} assigns to {name} twice, or against an assignment rule. Keep one.")
             if assignment.isSetMath():
                 assignments[name] = symbols.math.read(assignment.getMath(), what)
-        for name in assignments.keys() & symbols.species.keys():
-            if names_in(symbols.sizes[name]) & assignments.keys():
-                raise ModelError(
-                    f"{what} sets both the concentration of {name} and the size of its compartment, which "
-                    "is not supported. Make the species an amount (hasOnlySubstanceUnits)."
-                )
         switch = event.getTrigger()
         at_start = switch.isSetInitialValue() and not switch.getInitialValue()
         persistent = not switch.isSetPersistent() or switch.getPersistent()
         early = not event.isSetUseValuesFromTriggerTime() or event.getUseValuesFromTriggerTime()
+        noted = _OWN_PRIORITY.search(event.getAnnotationString())
+        own = float(noted[1]) if noted else None
         events.append(
-            FileEvent(label, trigger, assignments, delay or ZERO, priority, at_start, persistent, early)
+            FileEvent(label, trigger, assignments, delay or ZERO, priority, at_start, persistent, early, own)
         )
     return events
+
+
+def own_priorities(events: list[FileEvent]) -> list[FileEvent]:
+    """The priorities that a saved Model had, unless the file has since been given another order."""
+    own = [event.own_priority for event in events if event.own_priority is not None]
+    ranks = [event.priority.value for event in events if isinstance(event.priority, Number)]
+    if not len(own) == len(ranks) == len(events) or firing_order(own) != firing_order(ranks):
+        return events
+    return [replace(event, priority=Number(value)) for event, value in zip(events, own, strict=True)]
+
+
+def firing_order(priorities: list[float]) -> list[int]:
+    """The places of events in the order in which they fire: highest first, and equals as listed."""
+    return sorted(range(len(priorities)), key=lambda place: -priorities[place])
 
 
 def without_delay(event: FileEvent, constants: Collection[str]) -> FileEvent:
@@ -84,7 +110,7 @@ def without_delay(event: FileEvent, constants: Collection[str]) -> FileEvent:
         obstacle = "the delay changes during a run"
     elif event.early_values and not names_in(*event.assignments.values()) <= timed:
         obstacle = "it assigns values taken from the state when it was triggered (useValuesFromTriggerTime)"
-    elif not event.persistent and threshold is None:
+    elif not event.persistent and _trend(call("or", event.trigger, 0)) not in (0, 1):
         obstacle = "it can be cancelled while it waits (persistent is false)"
     elif isinstance(delay, Number) and not delay.value > 0:
         obstacle = f"the delay is {delay.value:g}"
@@ -97,6 +123,8 @@ def without_delay(event: FileEvent, constants: Collection[str]) -> FileEvent:
     # Until the delay is over, the trigger keeps the value with which the file's own trigger sets out.
     before = ZERO if event.at_start else substitute(event.trigger, {"time": 0.0})
     trigger = call("where", call("lt", TIME, delay), before, substitute(event.trigger, earlier))
+    if isinstance(event.trigger, Number) and event.trigger != ZERO:
+        threshold = ZERO
     if isinstance(threshold, Number) and before == ZERO:
         trigger = call("ge", TIME, call("add", max(threshold.value, 0.0), delay))
     assignments = {
@@ -113,6 +141,34 @@ def _threshold(trigger: Expression) -> Expression | None:
         if larger == TIME and "time" not in names_in(smaller):
             return smaller
     return None
+
+
+def _trend(node: Expression) -> int | None:
+    """1 if a formula of time and constants plainly never falls, -1 if it never rises, 0 if both, else None."""
+    if not isinstance(node, Call) or "time" not in names_in(node):
+        return int(node == TIME)
+    signs: dict[str, list[float]] = {
+        **dict.fromkeys(("add", "min", "max", "floor", "ceil", "and", "or"), [1.0] * len(node.arguments)),
+        **{"neg": [-1], "not": [-1], "ge": [1, -1], "gt": [1, -1], "le": [-1, 1], "lt": [-1, 1]},
+    }
+    first, last = node.arguments[0], node.arguments[-1]
+    if len(node.arguments) == 2 and isinstance(first, Number):
+        signs["mul"] = [0, first.value]
+    if isinstance(last, Number):
+        signs["div"] = [last.value, 0]
+    if node.function not in signs:
+        return None
+    rises = set()
+    for sign, part in zip(signs[node.function], node.arguments, strict=True):
+        is_number_as_truth = node.function in ("and", "or", "not") and not _is_test(part)
+        if (trend := _trend(part)) is None or (trend and is_number_as_truth):
+            return None
+        rises |= {trend * sign > 0} if trend else set()
+    return None if len(rises) > 1 else 1 if True in rises else -1
+
+
+def _is_test(node: Expression) -> bool:
+    return isinstance(node, Call) and node.function in LOGICAL
 
 
 def check_order(events: list[FileEvent], constants: Mapping[str, float]) -> list[str]:

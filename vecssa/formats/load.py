@@ -1,17 +1,24 @@
-"""`load_model`: from a file or text, through SBML, to a Model."""
+"""`load_model`: from a file or text to a Model."""
 
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+
+import numpy as np
 
 from vecssa.errors import ModelError, shorten, warn
 from vecssa.formats.amounts import check_choice
 from vecssa.formats.antimony import to_sbml
+from vecssa.formats.bionetgen.network import NetTranslation
+from vecssa.formats.bionetgen.syntax import is_bionetgen
 from vecssa.formats.document import read_document
+from vecssa.formats.names import some
 from vecssa.formats.network import Translation
+from vecssa.formats.powers import check_overdraws, with_falling_factorials
 from vecssa.formats.source import read_source
 from vecssa.model.model import Model
+from vecssa.model.reaction import Reaction
 
 
 def load_model(
@@ -19,8 +26,9 @@ def load_model(
     *,
     amounts: str | float = "auto",
     parameters: Mapping[str, float] | None = None,
+    falling_factorials: bool = False,
 ) -> Model:
-    """Read a model from SBML (Levels 1 to 3) or Antimony.
+    """Read a model from SBML (Levels 1 to 3), Antimony, a BioNetGen network or a COMBINE archive.
 
     A feature that vecssa cannot simulate is refused by name. Nothing that a file points to is ever opened.
     Choices made on the way are listed in the model's `notes`.
@@ -35,25 +43,56 @@ def load_model(
     parameters : mapping, optional
         Values that replace the file's own before anything is derived from them. Use it for compartment
         sizes, and for parameters that set initial amounts, which a later call cannot change.
+    falling_factorials : bool
+        Whether to read a law written for concentrations as one for counts: ``k * A * A`` as
+        ``k * A * (A - 1)`` in a reaction that takes two of A, and so on for more.
 
     Examples
     --------
     >>> model = load_model("X => ; k * X; X = 100; k = 0.5")
     >>> dict(model.species), dict(model.parameters)
     ({'X': 100}, {'k': 0.5})
+    >>> load_model("2 A => ; k * A^2; A = 5; k = 1", falling_factorials=True).reactions[0].propensity
+    'k * A * (A - 1)'
     """
     amounts = check_choice(amounts)
     if not isinstance(parameters, Mapping | None):
         raise ModelError(f"parameters must be a dict from names to values, not {shorten(parameters)}.")
-    text, path = read_source(path_or_text)
+    if not isinstance(falling_factorials, bool | np.bool_):
+        raise ModelError(f"falling_factorials must be True or False, not {shorten(falling_factorials)}.")
+    text, path, notes = read_source(path_or_text)
     try:
-        document = read_document(text if text.lstrip().startswith("<") else to_sbml(text))
-        translation = Translation(document.getModel(), amounts, parameters or {})
+        translation = _translation(text, amounts, parameters or {})
         model = translation.model(default_name=path.name.partition(".")[0] if path else None)
+        if falling_factorials:
+            reactions, changed = with_falling_factorials(model)
+            if changed:
+                model = _with(
+                    model, reactions, [f"Powers were read as falling factorials in {some(changed)}."]
+                )
     except ModelError as error:
         if path is None:
             raise
         raise ModelError(f"Cannot load {path.name}. {error}") from None
-    for doubt in translation.doubts:
+    doubts, remarks = check_overdraws(model)
+    for doubt in (*translation.doubts, *doubts):
         warn(doubt)
-    return model
+    notes += [*doubts, *remarks]
+    return _with(model, model.reactions, notes) if notes else model
+
+
+def _translation(
+    text: str, amounts: str | float, parameters: Mapping[str, float]
+) -> Translation | NetTranslation:
+    if not text.lstrip().startswith("<"):
+        if is_bionetgen(text):
+            return NetTranslation(text, amounts, parameters)
+        text = to_sbml(text)
+    return Translation(read_document(text), amounts, parameters)
+
+
+def _with(model: Model, reactions: Iterable[Reaction], notes: list[str]) -> Model:
+    kept = ("species", "parameters", "volume", "events", "observables", "name", "units")
+    return Model(
+        reactions=reactions, notes=[*notes, *model.notes], **{key: getattr(model, key) for key in kept}
+    )

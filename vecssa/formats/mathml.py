@@ -112,15 +112,32 @@ def _apply(element: str, operands: list[Expression]) -> Expression:
     return call(function, *operands)
 
 
-class MathReader:
+class Expander:
+    """Writes out the definitions of one model."""
+
+    def __init__(self) -> None:
+        self.spent = 0
+
+    def expand(self, node: Expression, values: Mapping[str, Expression | float]) -> Expression:
+        """`substitute`, within a budget: a small file must not stand for an endless model."""
+        result = substitute(node, values)
+        self.spent += abs(getattr(result, "size", 1) - getattr(node, "size", 1))
+        if self.spent > LARGEST_TOTAL:
+            raise ModelError(
+                f"Written out, the functions and rules pass the limit of {LARGEST_TOTAL:,} parts."
+            )
+        return result
+
+
+class MathReader(Expander):
     """Reads the formulas of one model. `names` gives our name for each of its ids."""
 
     def __init__(self, model: Any, names: Mapping[str, str]) -> None:
+        super().__init__()
         sbml = libsbml()
         self.sbml, self.names = sbml, names
         self.definitions = {each.getId(): each for each in model.getListOfFunctionDefinitions()}
         self.functions: dict[str, tuple[int, Expression] | None] = {}  # None while it is being read
-        self.spent = 0
         elements = [*ELEMENTS, *_COMPOSED, *_RECIPROCALS, *(f"arc{name}" for name in _RECIPROCALS)]
         self.elements = {
             getattr(sbml, constant): element
@@ -136,16 +153,6 @@ class MathReader:
             return self._visit(node, scope or {}, 0)
         except ModelError as error:
             raise ModelError(f"{what} cannot be read. {error}") from None
-
-    def expand(self, node: Expression, values: Mapping[str, Expression | float]) -> Expression:
-        """`substitute`, within a budget: a small file must not stand for an endless model."""
-        result = substitute(node, values)
-        self.spent += abs(getattr(result, "size", 1) - getattr(node, "size", 1))
-        if self.spent > LARGEST_TOTAL:
-            raise ModelError(
-                f"Written out, the functions and rules pass the limit of {LARGEST_TOTAL:,} parts."
-            )
-        return result
 
     def _visit(self, node: Any, scope: Mapping[str, str], depth: int) -> Expression:
         if depth > 2 * DEEPEST:
@@ -165,8 +172,10 @@ class MathReader:
         element = self.elements.get(kind)
         if element is None and kind != sbml.AST_FUNCTION:
             named = {sbml.AST_FUNCTION_DELAY: "delay", sbml.AST_FUNCTION_RATE_OF: "rateOf"}
+            draws = [getattr(sbml, each) for each in dir(sbml) if each.startswith("AST_DISTRIB_")]
+            draw = ", a random draw (distrib)" if kind in draws else ""
             raise ModelError(
-                f"It uses {named.get(kind, node.getName() or 'apply')}(), which is not supported."
+                f"It uses {named.get(kind, node.getName() or 'apply')}(){draw}, which is not supported."
             )
         if element in ("plus", "minus", "times") and node.getNumChildren() == 2:
             return self._chain(node, scope, depth)

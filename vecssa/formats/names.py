@@ -1,9 +1,12 @@
-"""Names that SBML allows and we do not, and the other way round."""
+"""The names in a model file: making them valid, ordering them by what they need, and listing them."""
 
 from __future__ import annotations
 
 import re
-from collections.abc import Container
+from collections.abc import Container, Mapping
+from graphlib import CycleError, TopologicalSorter
+
+from vecssa.errors import ModelError
 
 DISCRETE_FRAMEWORK = 63  # the Systems Biology Ontology's term for a model of counts
 
@@ -22,3 +25,13 @@ def sbml_id(name: str) -> str:
 def some(names: list[str], most: int = 6) -> str:
     """A list of names, short enough for a message."""
     return ", ".join(names[:most]) + (f" and {len(names) - most} more" if len(names) > most else "")
+
+
+def ordered(needs: Mapping[str, set[str]]) -> list[str]:
+    """The keys, each after those that it needs."""
+    try:
+        order = TopologicalSorter({name: sorted(needed) for name, needed in needs.items()}).static_order()
+        return [name for name in order if name in needs]
+    except CycleError as error:
+        circle = " -> ".join(error.args[1])[:200]
+        raise ModelError(f"Definitions form a circle: {circle}. Break it.") from None

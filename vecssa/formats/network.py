@@ -10,11 +10,12 @@ from typing import Any
 
 from vecssa.errors import LARGEST_COUNT, ModelError, positive_number
 from vecssa.formats.amounts import choose_scale, is_whole, substance_unit, unit_label
+from vecssa.formats.annotations import unread_meanings
 from vecssa.formats.constants import sort_constants
-from vecssa.formats.events import FileEvent, check_order, read_events, without_delay
-from vecssa.formats.names import DISCRETE_FRAMEWORK, some
+from vecssa.formats.events import FileEvent, check_order, own_priorities, read_events, without_delay
+from vecssa.formats.names import DISCRETE_FRAMEWORK, ordered, some
 from vecssa.formats.reversible import NetLaw
-from vecssa.formats.symbols import Symbols, ordered
+from vecssa.formats.symbols import Symbols
 from vecssa.model.event import Event
 from vecssa.model.expression import ONE, ZERO, Call, Expression, Number, Symbol, call, names_in
 from vecssa.model.model import Model
@@ -29,8 +30,9 @@ _ONE_WAY = 'mark it irreversible (reversible="false" in SBML, => in Antimony)'
 class Translation:
     """One reading of one model. `doubts` are for the caller to warn of, once the model has loaded."""
 
-    def __init__(self, source: Any, amounts: str | float, overrides: Mapping[str, float]) -> None:
-        self.source = source
+    def __init__(self, document: Any, amounts: str | float, overrides: Mapping[str, float]) -> None:
+        self.document = document  # libSBML frees the model with it
+        self.source = source = document.getModel()
         self.symbols = symbols = Symbols(source, overrides)
         self.notes, self.doubts = symbols.notes, symbols.doubts
         self.events = read_events(source, symbols)
@@ -61,6 +63,7 @@ class Translation:
             self._reaction(name, label if uses[label] == 1 else name) for name, label in labels.items()
         ]
         self._check_concentrations()
+        self.doubts += unread_meanings(self.source, self.symbols.math.functions)
         events = [self._in_counts(event) for event in self.events]
         self.doubts += check_order(
             events, {k: v for k, v in self.parameters.items() if k not in self.assigned}
@@ -70,7 +73,7 @@ class Translation:
             self.counts,
             reactions,
             self.parameters,
-            events=[self._event(event) for event in events],
+            events=[self._event(event) for event in own_priorities(events)],
             observables={name: write(self.observables[name]) for name in self.symbols.rules},
             name=default_name if name in ("", "__main") else name,
             units=self._units(),
@@ -243,17 +246,18 @@ class Translation:
         return Reaction(equation, propensity=write(law), name=label)
 
     def _check_concentrations(self) -> None:
+        """A law is an amount per time, so one that reads a concentration should read a size too."""
         symbols = self.symbols
         for reaction, law in symbols.laws.items():
-            used = names_in(law)
-            for name in sorted(used & self.reacting):
-                size = symbols.sizes[name]
-                given_as_count = symbols.species[name].isSetInitialAmount() and not self.scale.rounds
-                if given_as_count and symbols.value(size) != 1 and not used & symbols.compartments.keys():
+            used = symbols.behind([law], stop_at=symbols.species.keys() - symbols.rules.keys())
+            for name in sorted(used & self.reacting) if used.isdisjoint(symbols.compartments) else ():
+                if (size := symbols.value(symbols.sizes[name])) != 1:
                     self.doubts.append(
-                        f"In the law of reaction {reaction!r}, {name} means its count divided by "
-                        f"{symbols.value(size):g}, the size of its compartment, as SBML prescribes. If the "
-                        'laws were written for counts, set hasOnlySubstanceUnits="true" on the species.'
+                        f"In the law of reaction {reaction!r}, {name} means its "
+                        f"{'amount' if self.scale.rounds else 'count'} divided by {size:g}, the size of its "
+                        "compartment, as SBML prescribes. If the laws were written for counts, set "
+                        'hasOnlySubstanceUnits="true" on the species. If for concentrations, multiply each '
+                        "by the compartment."
                     )
                     return
 
@@ -262,8 +266,13 @@ class Translation:
         event = event.rewritten(lambda node: self._written_out(self._translate(node)))
         event = without_delay(event, self.parameters.keys() - self.assigned)
         assignments = dict(event.assignments)
-        for name in assignments.keys() & symbols.species.keys():
+        for name in sorted(assignments.keys() & symbols.species.keys()):
             size = self._written_out(self._translate(symbols.sizes[name]))
+            if names_in(size) & assignments.keys():
+                raise ModelError(
+                    f"The event {event.label!r} sets both the concentration of {name} and the size of its "
+                    "compartment, which is not supported. Make the species an amount (hasOnlySubstanceUnits)."
+                )
             count = call("mul", assignments[name], size, self.scale.species[name])
             if name in self.counts and self.scale.rounds:
                 count = call("floor", call("add", count, 0.5))

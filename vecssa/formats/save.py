@@ -19,6 +19,7 @@ from xml.etree.ElementTree import Element, SubElement, indent, tostring
 from vecssa.errors import ModelError, shorten
 from vecssa.formats.amounts import TIME_UNITS
 from vecssa.formats.document import LONGEST_CHAIN, MATHML
+from vecssa.formats.events import firing_order
 from vecssa.formats.mathml import ELEMENTS, STAND_INS
 from vecssa.formats.names import DISCRETE_FRAMEWORK, sbml_id, unused
 from vecssa.model.event import Rule
@@ -132,8 +133,12 @@ class _Writer:
             self.math(_add(rules, "assignmentRule", variable=self.ids[name]), definition)
         for position, channel in enumerate(model.channels, start=1):
             self.reaction(reactions, self.fresh(f"reaction{position}"), channel)
-        for position, rule in enumerate(model.rules, start=1):
-            self.event(events, self.fresh(f"event{position}"), rule)
+        # SBML leaves the order of events open, or makes it random, unless all their priorities differ.
+        priorities = [rule.priority for rule in model.rules]
+        ranks = {place: len(priorities) - turn for turn, place in enumerate(firing_order(priorities))}
+        for place, rule in enumerate(model.rules):
+            rank = ranks[place] if len(set(priorities)) < len(priorities) else None
+            self.event(events, self.fresh(f"event{place + 1}"), rule, rank)
         for function, identifier in self.stand_ins.items():
             definition_body = _add(self.math(_add(functions, "functionDefinition", id=identifier)), "lambda")
             arguments = sorted(names_in(STAND_INS[function]))
@@ -170,11 +175,13 @@ class _Writer:
         element[:] = [listing for listing in element if len(listing)]
         self.math(_add(element, "kineticLaw"), channel.propensity)
 
-    def event(self, parent: Element, identifier: str, rule: Rule) -> None:
+    def event(self, parent: Element, identifier: str, rule: Rule, rank: int | None) -> None:
         element = _add(parent, "event", id=identifier, name=rule.label, useValuesFromTriggerTime=False)
+        if rank is not None:
+            _add(_add(element, "annotation"), "ownPriority", xmlns="urn:vecssa").text = _spell(rule.priority)
         self.math(_add(element, "trigger", initialValue=not rule.at_start, persistent=True), rule.trigger)
-        if any(each.priority for each in self.model.rules):
-            self.math(_add(element, "priority"), Number(rule.priority))
+        if rule.priority or len(self.model.rules) > 1:
+            self.math(_add(element, "priority"), Number(rule.priority if rank is None else float(rank)))
         if rule.assignments:
             listing = _add(element, "listOfEventAssignments")
             for target, value in rule.assignments:

@@ -10,24 +10,29 @@ import zlib
 from pathlib import Path
 
 from vecssa.errors import ModelError, shorten, suggest
+from vecssa.formats.archive import model_in_archive
 
 LARGEST_FILE = 100_000_000  # bytes, once unpacked
 
 # A few accents in a short file cannot tell one old code page from another, so only the usual one is offered.
 _ENCODINGS = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
-_SUFFIXES = (".xml", ".sbml", ".ant", ".antimony", ".txt", ".gz")
+_ZIP = b"PK\x03\x04"
+_SUFFIXES = (".xml", ".sbml", ".ant", ".antimony", ".txt", ".gz", ".net", ".bngl", ".omex")
 
 
-def read_source(source: object) -> tuple[str, Path | None]:
-    """The text, with plain line ends and no byte-order mark, and the file that it came from, if any."""
+def read_source(source: object) -> tuple[str, Path | None, list[str]]:
+    """A model's text with plain line ends, the file that it came from, if any, and notes on finding it."""
     path = None
     if isinstance(source, os.PathLike) or (isinstance(source, str) and _names_a_file(source)):
         path = Path(os.path.expanduser(os.fsdecode(source)))
         source = _read_file(path)
     if not isinstance(source, str | bytes):
-        raise ModelError(f"load_model takes a path, or SBML or Antimony text, not {shorten(source)}.")
+        raise ModelError(f"load_model takes a path, or the text of a model, not {shorten(source)}.")
     subject = "The text" if path is None else f"The file {path.name}"
-    return _as_text(source, subject, "zip or COMBINE archive. Unpack it and load the SBML file inside"), path
+    notes: list[str] = []
+    if isinstance(source, bytes) and source.startswith(_ZIP) and len(source) <= LARGEST_FILE:
+        source, notes = model_in_archive(source, subject, LARGEST_FILE)
+    return _as_text(source, subject, "zip file inside an archive. Unpack it first"), path, notes
 
 
 def read_text(source: str | os.PathLike[str]) -> tuple[str, str]:
@@ -44,7 +49,7 @@ def _as_text(source: str | bytes, subject: str, if_zipped: str) -> str:
         source = _unpack(source, subject)
     if len(source) > LARGEST_FILE:
         raise ModelError(f"{subject} is larger than the limit of {LARGEST_FILE // 10**6} MB.")
-    if isinstance(source, bytes) and source.startswith(b"PK\x03\x04"):
+    if isinstance(source, bytes) and source.startswith(_ZIP):
         raise ModelError(f"{subject} is a {if_zipped}.")
     text = _decode(source) if isinstance(source, bytes) else source
     text = re.sub(r"\r+\n|\r", "\n", text.lstrip("\ufeff").rstrip("\0\x1a"))

@@ -4,13 +4,12 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Iterable, Mapping
-from graphlib import CycleError, TopologicalSorter
+from collections.abc import Container, Iterable, Mapping
 from typing import Any
 
 from vecssa.errors import ModelError, finite_number, shorten, suggest
 from vecssa.formats.mathml import MathReader
-from vecssa.formats.names import sbml_id
+from vecssa.formats.names import ordered, sbml_id
 from vecssa.model.expression import ONE, ZERO, Expression, Number, Symbol, call, evaluate, names_in
 from vecssa.model.syntax import KEYWORDS, NAME
 
@@ -30,7 +29,7 @@ class Symbols:
         self.starts: dict[str, Expression] = {}  # of each symbol that has a value at time 0
         self.rules: dict[str, Expression] = {}  # assignment rules
         self.laws: dict[str, Expression] = {}  # a reaction's id stands for its rate
-        self._read_attributes(model)
+        self._read_attributes(model, overrides.keys())
         self._read_assignments(model)
         self._read_laws()
         self._override(overrides)
@@ -64,13 +63,14 @@ class Symbols:
             "load_model."
         )
 
-    def behind(self, nodes: Iterable[Expression]) -> set[str]:
+    def behind(self, nodes: Iterable[Expression], stop_at: Container[str] = ()) -> set[str]:
         """Every name on which the formulas' values at time 0 depend, directly or not."""
         found: set[str] = set()
         waiting = names_in(*nodes)
         while waiting:
             found.add(name := waiting.pop())
-            waiting |= names_in(self.starts.get(name, ZERO)) - found
+            if name not in stop_at:
+                waiting |= names_in(self.starts.get(name, ZERO)) - found
         return found
 
     def _declare(self, model: Any) -> None:
@@ -113,7 +113,7 @@ class Symbols:
         self._taken.add(name)
         return name
 
-    def _read_attributes(self, model: Any) -> None:
+    def _read_attributes(self, model: Any, overridden: Iterable[str]) -> None:
         for name, compartment in self.compartments.items():
             if (compartment.isSetSize() or model.getLevel() == 1) and not math.isnan(compartment.getSize()):
                 self.starts[name] = Number(compartment.getSize())
@@ -121,7 +121,11 @@ class Symbols:
             if parameter.isSetValue() and not math.isnan(parameter.getValue()):
                 self.starts[name] = Number(parameter.getValue())
         for name, reference in self.references.items():
-            self.starts[name] = self.stoichiometry(reference, by_id=False)
+            if isinstance(start := self.stoichiometry(reference, by_id=False), Number):
+                self.starts[name] = start
+        setters = [each.getSymbol() for each in model.getListOfInitialAssignments()]
+        setters += [each.getVariable() for each in model.getListOfRules()]
+        sized = {*self.starts, *overridden, *map(self.names.get, setters)}
         self.unset: set[str] = set()
         for name, species in self.species.items():
             home = self.names.get(species.getCompartment())
@@ -133,7 +137,9 @@ class Symbols:
                 home = next(iter(self.compartments))
             if home is None or home not in self.compartments:
                 home = self.name_of(species.getCompartment(), [self.compartments], f"The species {name}")
-            size = ONE if self.compartments[home].getSpatialDimensionsAsDouble() == 0 else Symbol(home)
+            # Level 2 gives a point no size. In Level 3 it may have one, which then counts as any other does.
+            is_point = self.compartments[home].getSpatialDimensionsAsDouble() == 0
+            size = ONE if is_point and (model.getLevel() < 3 or home not in sized) else Symbol(home)
             self.sizes[name] = ONE if species.getHasOnlySubstanceUnits() else size
             if species.isSetInitialConcentration() and species.isSetInitialAmount():
                 raise ModelError(f"{name} has both an initialAmount and an initialConcentration. Keep one.")
@@ -148,11 +154,11 @@ class Symbols:
             self.starts[name] = call("div", self.amounts[name], self.sizes[name])
 
     def stoichiometry(self, reference: Any, by_id: bool = True) -> Expression:
-        if by_id and reference.isSetId():
-            return Symbol(self.names[reference.getId()])
         if reference.isSetStoichiometryMath() and reference.getStoichiometryMath().isSetMath():
             what = f"The stoichiometry of {reference.getSpecies()}"
             return self.math.read(reference.getStoichiometryMath().getMath(), what)
+        if by_id and reference.isSetId():
+            return Symbol(self.names[reference.getId()])
         number = reference.getStoichiometry()
         return ONE if math.isnan(number) else call("div", number, reference.getDenominator())
 
@@ -224,13 +230,3 @@ class Symbols:
         for name in self.order:
             if all(need in self.values for need in needs[name]):
                 self.values[name] = float(evaluate(self.starts[name], self.values))
-
-
-def ordered(needs: Mapping[str, set[str]]) -> list[str]:
-    """The keys, each after those that it needs."""
-    try:
-        order = TopologicalSorter({name: sorted(needed) for name, needed in needs.items()}).static_order()
-        return [name for name in order if name in needs]
-    except CycleError as error:
-        circle = " -> ".join(error.args[1])[:200]
-        raise ModelError(f"Rules or initial assignments form a circle: {circle}. Break it.") from None

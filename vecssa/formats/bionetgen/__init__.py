@@ -1,0 +1,1 @@
+"""BioNetGen's `.net` files: the reaction networks that it generates from rules."""
