@@ -31,6 +31,7 @@ SAVINGS = {
     "windows": lambda text: text.replace("\n", "\r\n").encode("cp1252"),
     "old mac": lambda text: text.replace("\n", "\r").encode(),
     "blank lines first": lambda text: f"\n \n{text}".encode(),
+    "code fence": lambda text: f"```text\n{text}\n```\n".encode(),
     "gzip": lambda text: gzip.compress(text.encode("utf-8-sig")),
 }
 

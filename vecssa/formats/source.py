@@ -32,7 +32,10 @@ def read_source(source: object) -> tuple[str, Path | None, list[str]]:
     notes: list[str] = []
     if isinstance(source, bytes) and source.startswith(_ZIP) and len(source) <= LARGEST_FILE:
         source, notes = model_in_archive(source, subject, LARGEST_FILE)
-    return _as_text(source, subject, "zip file inside an archive. Unpack it first"), path, notes
+    text = _as_text(source, subject, "zip file inside an archive. Unpack it first")
+    if text.count("```") == 2 and (fenced := re.fullmatch(r"```\w*(\n.*)```", text.strip(), re.DOTALL)):
+        text = fenced[1]  # copied from a page of Markdown
+    return text, path, notes
 
 
 def read_text(source: str | os.PathLike[str]) -> tuple[str, str]:

@@ -29,7 +29,7 @@ _INDEX = r"(?:([0-9]{1,9})\s+)?"
 _INDICES = r"([0-9]{1,9}(?:\s*,\s*[0-9]{1,9})*)"
 _DEFINITION = rf"{_INDEX}({NAME})(?:\(([^()]*)\)\s*=?|\s*=|\s|$)\s*(.*)"
 _NAMED_LAW = re.compile(rf"(?:({NUMBER})\s*\*\s*)?(Ele|Sat|MM|Hill)((?:\s+[\w.][\w.+-]*)+)")
-_SETTING = re.compile(r"(setOption|substanceUnits|version|setModelName)\s*\(|```")
+_SETTING = re.compile(r"(setOption|substanceUnits|version|setModelName)\s*\(")
 
 
 class NetTranslation:
