@@ -71,7 +71,6 @@ def test_only_the_edges_import_labelled_arrays_plots_and_sbml(layer):
             assert layer in EDGES[library], name
 
 
-@pytest.mark.xfail(reason="model, display and renaming import one another", strict=True)
 def test_no_modules_import_one_another():
     graph = {name: set(imported(ast.walk(tree))) & TREES.keys() for name, tree in TREES.items()}
     assert len(list(TopologicalSorter(graph).static_order())) == len(TREES)

@@ -5,11 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from vecssa import examples
 from vecssa._version import __version__
-from vecssa.couplings.common import CommonProcess
-from vecssa.couplings.grouped_sampling import GroupedSampling
-from vecssa.couplings.independent import Independent
-from vecssa.couplings.multi_choice import MultiChoice
-from vecssa.couplings.split import SplitPropensity
+from vecssa.couplings.builtin import CommonProcess, GroupedSampling, Independent, MultiChoice, SplitPropensity
 from vecssa.errors import ModelError, SimulationError, VecssaWarning
 from vecssa.estimators.multilevel import Multilevel
 from vecssa.estimators.path_statistics import FirstPassage, Variance
@@ -18,6 +14,7 @@ from vecssa.methods.adaptive_tau_leap import AdaptiveTauLeap
 from vecssa.methods.direct import Direct
 from vecssa.methods.hybrid import Deterministic, Hybrid
 from vecssa.methods.next_reaction import NextReaction
+from vecssa.methods.partitioned_leap import PartitionedLeap
 from vecssa.methods.r_leap import RLeap
 from vecssa.methods.reduced import Reduced
 from vecssa.methods.tau_leap import TauLeap
@@ -26,6 +23,7 @@ from vecssa.model.grid import Grid
 from vecssa.model.model import Model
 from vecssa.model.reaction import Reaction
 from vecssa.model.space import SpatialModel
+from vecssa.model.table import Table
 from vecssa.verbs.couple import couple
 from vecssa.verbs.simulate import simulate
 
@@ -69,12 +67,14 @@ __all__ = [
     "MultiChoice",
     "Multilevel",
     "NextReaction",
+    "PartitionedLeap",
     "RLeap",
     "Reaction",
     "Reduced",
     "SimulationError",
     "SpatialModel",
     "SplitPropensity",
+    "Table",
     "TauLeap",
     "TimeAverage",
     "Variance",

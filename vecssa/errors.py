@@ -12,6 +12,9 @@ from inspect import currentframe
 from pathlib import Path
 from types import ModuleType
 
+import numpy as np
+from numpy.typing import NDArray
+
 LARGEST_COUNT = 2**53  # float64 holds every whole number up to here
 
 
@@ -59,7 +62,7 @@ def suggest(name: object, known: Iterable[str]) -> str:
 
 def finite_number(value: object, what: str) -> float:
     """`value` as a float, refusing text, NaN and infinity."""
-    if getattr(value, "shape", None) == ():
+    if getattr(value, "shape", None) == () and not np.ma.is_masked(value):
         value = value.item()  # type: ignore[attr-defined]
     try:
         if isinstance(value, numbers.Real) and math.isfinite(value):
@@ -67,6 +70,33 @@ def finite_number(value: object, what: str) -> float:
     except OverflowError:
         pass
     raise ModelError(f"{what} must be a finite number, not {shorten(value)}.")
+
+
+def finite_array(values: object, what: str) -> NDArray[np.float64]:
+    """`values` as an array of floats, refusing text, dates, masked entries, NaN and infinity."""
+    if np.ma.is_masked(values):
+        raise ModelError(
+            f"{what} has masked entries, which have no value. Drop them, say with .compressed()."
+        )
+    try:
+        array = np.asarray(values)
+        if array.dtype.kind not in "biufO" or values is None:
+            raise TypeError
+        array = array.astype(np.float64)
+    except (TypeError, ValueError, OverflowError):
+        raise ModelError(f"{what} must be a number or a list of numbers, not {shorten(values)}.") from None
+    if not array.size:
+        raise ModelError(f"{what} is empty. Give at least one value.")
+    if not np.isfinite(array).all():
+        raise ModelError(f"{what} must be finite, but holds {array[~np.isfinite(array)].flat[0]}.")
+    return array
+
+
+def flag(value: object, what: str) -> bool:
+    """`value` as a bool, refusing text such as "False", which Python takes as true."""
+    if isinstance(value, numbers.Integral | np.bool_ | None) and value in (0, 1, None):
+        return bool(value)
+    raise ModelError(f"{what} must be True or False, not {shorten(value)}.")
 
 
 def positive_number(value: object, what: str) -> float:

@@ -39,6 +39,9 @@ PAIRS = [
 ]
 PAIRINGS = [
     *((*pair, coupling) for pair in PAIRS for coupling in (SPLIT, COMMON)),
+    (vs.PartitionedLeap(0.7, 8), vs.PartitionedLeap(0.3, 4), SPLIT),
+    (vs.PartitionedLeap(0.7, 8), vs.Direct(), SPLIT),
+    (vs.TauLeap(0.4), vs.PartitionedLeap(0.5, 8), SPLIT),
     (vs.RLeap(12), vs.RLeap(4), SPLIT),
     (vs.RLeap(7), vs.RLeap(3), COMMON),
     (vs.RLeap(9), vs.RLeap(1), SPLIT),
@@ -177,10 +180,10 @@ def test_a_finer_mesh_moves_common_processes_towards_split_propensities():
         (R("A ->", rate=1), vs.TauLeap(0.1), vs.Direct(), vs.CommonProcess(0.5), "exact paths only"),
         (R("A ->", rate=1), vs.TauLeap(0.1), vs.Direct(), vs.GroupedSampling(), "two exact paths"),
         (R("A ->", rate=1), vs.Direct(), vs.Direct(), vs.CommonProcess(1e-9), "restart over"),
-        (R("A ->", rate="1 + time"), vs.Direct(), vs.Direct(), COMMON, "smoothly"),
+        (R("A ->", rate=1), vs.PartitionedLeap(0.1), vs.Direct(), COMMON, "by SplitPropensity"),
         (R("A ->", rate="1 + time"), vs.RLeap(4), vs.RLeap(2), None, "smoothly"),
         (R("A -> A", rate=1, delay=1), vs.Direct(), vs.Direct(), COMMON, "delay"),
-        (R("A -> A", rate=1, delay=1), vs.Direct(), vs.Direct(), vs.MultiChoice(5), "delays"),
+        (R("A -> A", rate=1, delay=1), vs.Direct(), vs.Direct(), vs.MultiChoice(5), "delay"),
     ],
 )
 def test_a_pair_that_cannot_be_run_is_refused_with_the_reason(reaction, coarse, fine, coupling, message):

@@ -126,7 +126,6 @@ def test_no_leap_offered_for_a_stiff_model_is_unstable():
     [
         (R("-> X", rate=3), 0.1, "about the time that planning would take"),
         (R("-> X", rate=30, delay=0.5), 0.01, "cannot delay"),
-        (R("-> X", rate="30 * time"), 0.01, "smoothly with time"),
     ],
 )
 def test_exact_paths_are_used_where_nothing_else_can_pay(reaction, atol, why):

@@ -12,7 +12,7 @@ from tests.laws import exact_law, follows, has_mean, same_law
 from tests.steppers import EXACT, LEAPS, POISSON_LEAPS, PUBLIC_EXACT, Stepping
 from vecssa import Event, Model
 from vecssa import Reaction as R
-from vecssa.kernels.exact.run import run_exact
+from vecssa.kernels.exact.run import ExactRun
 from vecssa.kernels.exact.steppers.next_reaction import NextReactionStepper
 from vecssa.kernels.exact.steppers.uniformised import UniformisedStepper
 from vecssa.kernels.observe.observers import States
@@ -119,7 +119,7 @@ def test_addressed_gaps_fix_the_path_however_it_is_cut():
         )
         seen = States([0, 1, 2], np.linspace(0, 2, 9), 200)
         stepper = NextReactionStepper(ensemble.network, np.random.default_rng(), gaps)
-        run_exact(ensemble.network, ensemble.start(np.arange(200)), [seen], stepper)
+        ExactRun(ensemble.network, ensemble.start(np.arange(200)), stepper).finish([seen])
         found.append(seen.values)
     assert found[0][2].std() > 1
     np.testing.assert_array_equal(*found)

@@ -12,7 +12,7 @@ from tests.steppers import EXACT, POISSON_LEAPS
 from vecssa import Event, Model
 from vecssa import Reaction as R
 from vecssa.couplings.base import Side
-from vecssa.couplings.split.exact_exact import run_exact_pair
+from vecssa.couplings.split.exact_exact import run_pair
 from vecssa.kernels.network.large_arrays import evaluate_large
 from vecssa.kernels.network.program import Program
 from vecssa.kernels.network.stoichiometry import Stoichiometry
@@ -132,12 +132,12 @@ def test_trimming_keeps_mass_and_sign(seed, scale):
     pairs = [rng.choice(4, 2, replace=False) for _ in range(6)]
     table = Stoichiometry.of(4, [{i: -masses[j], j: masses[i]} for i, j in pairs])
     counts, firings = rng.integers(0, scale, (4, 20)) * 1.0, rng.integers(0, 2 * scale, (6, 20)) * 1.0
-    after, untrimmed = table.trimmed(counts, firings), counts + table.matrix @ firings
+    after, untrimmed = table.trimmed(counts, firings)[0], counts + table.matrix @ firings
     assert after.min() >= 0
     np.testing.assert_array_equal(masses @ after, masses @ counts)
     fits = untrimmed.min(axis=0) >= 0
     np.testing.assert_array_equal(after[:, fits], untrimmed[:, fits])
-    np.testing.assert_array_equal(table.trimmed(counts[:, :1], firings[:, :1]), after[:, :1])
+    np.testing.assert_array_equal(table.trimmed(counts[:, :1], firings[:, :1])[0], after[:, :1])
 
 
 @pytest.mark.parametrize("method", [vs.TauLeap(7), vs.AdaptiveTauLeap(0.9)], ids=repr)
@@ -211,7 +211,7 @@ def test_each_side_of_an_exact_pair_has_its_own_noise():
         ensemble = build_ensemble(Model({"X": 0}, [R("-> X", rate=rate)]), 2.0, None, None)
         noise = Noise(ensemble.network, knots, width)
         sides.append(Side(vs.Direct(), ensemble.network, ensemble.start(np.arange(width)), [noise]))
-    run_exact_pair(*sides, np.random.default_rng(1))
+    run_pair(*sides, np.random.default_rng(1))
     for rate, side in zip((300, 400), sides, strict=True):
         (noise,) = side.observers
         np.testing.assert_allclose(noise.values[0], noise.states[0] - rate * knots[:, None], atol=1e-3)

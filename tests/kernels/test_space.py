@@ -311,8 +311,11 @@ def test_a_spatial_model_is_a_value_and_shows_itself_safely():
             "timed",
         ),
         (
-            lambda: vs.simulate(vs.SpatialModel(vs.Model({"A": 1}, [R("-> A", "time")]), vs.Grid(2)), 1),
-            "smoothly",
+            lambda: vs.simulate(
+                vs.SpatialModel(vs.Model({"A": 1}, [R("-> A", propensity="1 + sin(A * time)")]), vs.Grid(2)),
+                1,
+            ),
+            "rise or fall",
         ),
     ],
 )

@@ -1,5 +1,1 @@
-"""One way of sharing noise between two paths per file."""
-
-from vecssa.couplings import r_leap, reduced
-
-__all__ = ["r_leap", "reduced"]  # imported so that their loops are known
+"""Ways of sharing noise between two paths. `table` says which loop joins which pair."""

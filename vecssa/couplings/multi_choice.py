@@ -8,71 +8,34 @@ just a change of propensity that the side's own state makes.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-
 import numpy as np
 
-from vecssa.couplings.base import Coupling, Side
-from vecssa.couplings.on_lattice import check_exact_pair, check_steady, run_on_lattice
+from vecssa.couplings.base import Side
+from vecssa.couplings.on_lattice import run_on_lattice
 from vecssa.couplings.split.voxels import SplitStepper
-from vecssa.errors import ModelError, finite_number
 from vecssa.kernels.arrays import EVERY, Floats, Integers
 from vecssa.kernels.exact.arrivals import keyed_gaps
 from vecssa.kernels.exact.voxel_updates import Clocks, VoxelPaths
-from vecssa.kernels.network.network import Network
 from vecssa.kernels.network.program import Program
 from vecssa.kernels.random.uniform import draw_key
 from vecssa.kernels.run import RunStats
-from vecssa.methods.base import Method
 from vecssa.model.expression import Symbol, call
 
 
-@dataclass(frozen=True, repr=False)
-class MultiChoice(Coupling):
-    """Use `CommonProcess()` in voxels with few molecules, and `SplitPropensity()` in the others.
-
-    It suits a front that moves into empty space and settles behind. It joins two exact paths. A well-mixed
-    model counts as one voxel.
-
-    Parameters
-    ----------
-    threshold : float
-        A side uses common processes in a voxel while it has at most this many molecules there, of all species
-        together. About two thirds of the count at which a voxel settles works well.
-
-    References
-    ----------
-    Lester (2017), Algorithms 6.5 and 6.6.
-    """
-
-    threshold: float
-
-    def __post_init__(self) -> None:
-        threshold = finite_number(self.threshold, "threshold")
-        if threshold < 0:
-            raise ModelError(
-                f"threshold is a number of molecules, so it must be 0 or more, not {threshold:g}."
-            )
-        self._set(threshold=int(threshold) if threshold.is_integer() else threshold)
-
-    def check(self, coarse: Method, fine: Method, network: Network) -> None:
-        check_exact_pair(self, coarse, fine)
-        check_steady(self, network)
-
-    def run(self, coarse: Side, fine: Side, rng: np.random.Generator) -> tuple[RunStats, RunStats]:
-        if not fine.network.size:
-            return coarse.run_alone(rng), fine.run_alone(rng)
-        return run_on_lattice(coarse, fine, _MultiChoiceStepper(coarse, fine, self.threshold, rng))
+def run_pair(
+    coarse: Side, fine: Side, rng: np.random.Generator, threshold: float
+) -> tuple[RunStats, RunStats]:
+    return run_on_lattice(coarse, fine, _MultiChoiceStepper(coarse, fine, threshold, rng))
 
 
 def _rates_while(paths: VoxelPaths, comparison: str, threshold: float) -> Program:
-    local = paths.lattice.local
+    local = paths.network.kinetics
     holds = call(comparison, call("add", *map(Symbol, local.species)), threshold)
     return paths.compile([call("mul", law, holds) for law in local.propensities])
 
 
 class _MultiChoiceStepper(SplitStepper):
-    relative_cost = 4.5
+    coupling = "multi-choice"
 
     def __init__(self, coarse: Side, fine: Side, threshold: float, rng: np.random.Generator) -> None:
         super().__init__(coarse, fine, rng)

@@ -6,26 +6,27 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from vecssa.couplings.base import Coupling, Side
-from vecssa.errors import ModelError
-from vecssa.kernels.arrays import Floats, Integers, pick
-from vecssa.kernels.exact.explosion import ExplosionWatch
-from vecssa.kernels.exact.run import watchable
-from vecssa.kernels.exact.steppers.voxels import voxel_tick_cost
-from vecssa.kernels.exact.stretch import Block
+from vecssa.couplings.base import Side
+from vecssa.couplings.in_step import retire_together
+from vecssa.kernels import costs
+from vecssa.kernels.arrays import Floats, Integers, Mask
+from vecssa.kernels.exact.run import ExactRun
+from vecssa.kernels.exact.stepper import Block, Stepper
+from vecssa.kernels.exact.stretch import Stretch
 from vecssa.kernels.exact.voxel_updates import VoxelPaths
 from vecssa.kernels.heartbeat import heartbeat
-from vecssa.kernels.network.network import Network
-from vecssa.kernels.observe.span import Rest
+from vecssa.kernels.random.uniform import draw_key
 from vecssa.kernels.run import RunStats
-from vecssa.methods.base import Method
 
 
 class PairStepper(ABC):
-    relative_cost: float  # of a tick, over that of one path's
+    coupling: str  # its name in the cost model
 
     def __init__(self, coarse: Side, fine: Side, rng: np.random.Generator) -> None:
-        self.sides, self.rng = (VoxelPaths(coarse.network), VoxelPaths(fine.network)), rng
+        self.sides, self.rng = (
+            (VoxelPaths(coarse.network.candidates), VoxelPaths(fine.network.candidates)),
+            rng,
+        )
 
     @abstractmethod
     def resume(self, now: Floats) -> None:
@@ -43,59 +44,62 @@ class PairStepper(ABC):
         """Events are about to run, and all but the `kept` lanes to be dropped."""
 
 
-def check_exact_pair(coupling: Coupling, coarse: Method, fine: Method) -> None:
-    if not (coarse.exact and fine.exact):
-        raise ModelError(
-            f"{coupling!r} joins two exact paths, not {coarse!r} and {fine!r}. Use SplitPropensity() or "
-            "CommonProcess()."
-        )
+class _HalfOfPair(Stepper):
+    """Stands in one side's run for the pair's stepper, which makes the ticks."""
 
-
-def check_steady(coupling: Coupling, network: Network) -> None:
-    if network.delayed or network.time_dependent or network.watches_state:
-        raise ModelError(
-            f"{coupling!r} cannot run delays, events that reactions set off, or propensities that vary smoothly "
-            f"with time. Use {'Independent' if network.delayed else 'SplitPropensity'}()."
-        )
+    def advance(self, block: Block, ticks: int) -> Stretch:
+        raise TypeError("One side of a pair cannot advance by itself.")
 
 
 def run_on_lattice(coarse: Side, fine: Side, stepper: PairStepper) -> tuple[RunStats, RunStats]:
-    """A lane waits at a stop until an eighth of them do. Then their events run, and those at the end go."""
-    sides, width, end = (coarse, fine), fine.state.shape[1], fine.network.end
-    blocks = [Block(np.array(side.state, order="C"), np.zeros(width), np.arange(width)) for side in sides]
-    steps, ticks_taken = np.zeros((2, width), np.int64), 0
-    explosions = [ExplosionWatch(side.network) for side in sides]
+    """A lane waits at a stop until an eighth of them do. Then their events run, and those that are done go."""
+    runs = []
+    for side in (coarse, fine):
+        half = _HalfOfPair(side.network, stepper.rng)
+        half.tick_cost = costs.PAIR_TICKS[stepper.coupling] * costs.voxel_tick(side.network) / 2
+        runs.append(ExactRun(side.network, side.state, half))
+        runs[-1].watch(side.observers)
+    first, second = runs
     with np.errstate(all="ignore"):
-        for side, block in zip(sides, blocks, strict=True):
-            side.network.settle(block.state, block.now)
-            block.tracks_exposure = any(observer.reads_exposure for observer in side.observers)
-        while blocks[0].width:
-            now, limit = blocks[0].now, np.full(blocks[0].width, end)
-            for side, block, paths in zip(sides, blocks, stepper.sides, strict=True):
-                paths.attach(block.state, now)
-                np.minimum(limit, side.network.next_stop(block.state), out=limit)
-            stepper.resume(now)
-            while 8 * np.count_nonzero(now >= limit) < now.size:
-                ticks = min(32, watchable([*coarse.observers, *fine.observers], now.size))
-                for paths, block in zip(stepper.sides, blocks, strict=True):
-                    paths.begin_stretch(block)
-                times, channels = _ticks(stepper, now, limit, ticks)
-                ticks_taken += int(np.count_nonzero(now < limit)) * ticks
-                now = times[-1]
-                for which, (side, block) in enumerate(zip(sides, blocks, strict=True)):
-                    stretch = stepper.sides[which].stretch(block, times, channels[which])
-                    for observer in side.observers:
-                        observer.observe(stretch)
-                    block.now = now
-                    steps[which, block.columns] += stretch.firings
-                    explosions[which].look(block, ticks)
-                heartbeat(lambda: 1 - (end - blocks[0].now).sum() / (end * width))
-            stepper.pause(now, np.flatnonzero(now < end))
-            for side, block in zip(sides, blocks, strict=True):
-                _settle_and_drop(side, block, np.flatnonzero(now >= limit))
-    work = ticks_taken * stepper.relative_cost * voxel_tick_cost(fine.network) / 2
-    first, second = (RunStats(each, np.zeros(width, np.int64), work) for each in steps)
-    return first, second
+        retire_together(first, second)
+        while first.width:
+            stopped = _run_to_stops(runs, stepper)
+            stepper.pause(first.now, np.flatnonzero(~(done := first.done() & second.done())))
+            for run in runs:
+                run.network.check_counts(run.state, run.now)
+                run.settle(np.flatnonzero(stopped))
+                run.retire(done)
+    return first.stats, second.stats
+
+
+def _run_to_stops(runs: list[ExactRun], stepper: PairStepper) -> Mask:
+    """Gives the lanes that have stopped, which is all of them if their windows are due to be renewed."""
+    blocks, now = [run.block() for run in runs], runs[0].now
+    limit = np.minimum(blocks[0].limit, blocks[1].limit) + np.zeros(now.size)
+    for paths, block in zip(stepper.sides, blocks, strict=True):
+        paths.attach(block.state, now)
+    stepper.resume(now)
+    while 8 * np.count_nonzero((now >= limit) | (runs[0].done() & runs[1].done())) < now.size:
+        ticks = min(32, *(block.needs.most_ticks(now.size) for block in blocks))
+        thinnings = [(block.thinning, block.state) for block in blocks if block.thinning]
+        key = int(draw_key(stepper.rng))
+        for thinning, state in thinnings:  # the same uniforms, so that the sides mostly reject together
+            thinning.rng = np.random.default_rng(key)
+            ticks = thinning.begin(state, ticks, False)
+        for paths, block in zip(stepper.sides, blocks, strict=True):
+            block.now = now
+            paths.begin_stretch(block)
+        times, channels = _ticks(stepper, now, limit, ticks)
+        for run, paths, block, own in zip(runs, stepper.sides, blocks, channels, strict=True):
+            stretch = paths.stretch(block, times, own)
+            if block.thinning:
+                block.thinning.end(stretch, limit)
+            run.record(stretch)
+        now = times[-1]
+        heartbeat(runs[0].share_done)
+        if sum(thinning.is_stale() for thinning, _ in thinnings):
+            return np.ones(now.size, bool)
+    return now >= limit
 
 
 def _ticks(stepper: PairStepper, now: Floats, limit: Floats, ticks: int) -> tuple[Floats, Integers]:
@@ -108,16 +112,3 @@ def _ticks(stepper: PairStepper, now: Floats, limit: Floats, ticks: int) -> tupl
         for paths in stepper.sides:
             paths.check(now)
     return times, channels
-
-
-def _settle_and_drop(side: Side, block: Block, stopped: Integers) -> None:
-    network = side.network
-    network.check_counts(block.state, block.now)
-    state = pick(block.state, stopped)
-    network.settle(state, block.now[stopped])
-    block.state[:, stopped] = state
-    ended = np.flatnonzero(block.now >= network.end)
-    rest = Rest(block.columns[ended], pick(block.state, ended), network.end, network.counted)
-    for observer in side.observers:
-        observer.observe(rest)
-    block.keep(np.flatnonzero(block.now < network.end))

@@ -7,7 +7,7 @@ from dataclasses import KW_ONLY, astuple, dataclass, replace
 from itertools import pairwise
 
 from vecssa.couplings.base import Coupling
-from vecssa.couplings.default import default_coupling
+from vecssa.couplings.builtin import default_coupling
 from vecssa.errors import ModelError, finite_number, shorten, whole_number
 from vecssa.estimators.controls.base import Weights
 from vecssa.kernels.network.network import Network

@@ -95,10 +95,8 @@ def _complete(ladder: Multilevel, search: Search) -> Plan:
 
 def _obstacle(network: Network) -> str | None:
     """What rules out closing a ladder of leaps with exact paths."""
-    if network.delayed:
+    if network.kinetics.delayed:
         return "a leap cannot delay a reaction's products"
-    if network.time_dependent:
-        return "leaps and controls need propensities that do not vary smoothly with time"
     return None
 
 

@@ -76,7 +76,9 @@ class FormulaProbe(Probe):
     def unit(self) -> float:
         network = self.ensemble.network
         names = names_in(self.formula)
-        low, high = bounds(self.formula, {name: network.ranges.get(name, (0, np.inf)) for name in names})
+        low, high = bounds(
+            self.formula, {name: network.kinetics.ranges.get(name, (0, np.inf)) for name in names}
+        )
         if np.isfinite(high - low):
             return float(high - low)
         start = {TIME.name: network.end, **dict(zip(network.names, self.ensemble.base, strict=True))}
@@ -88,7 +90,7 @@ class FormulaProbe(Probe):
         network = self.ensemble.network
         names = names_in(self.formula)
         plain_names = {name.partition("[")[0] for name in names}  # an event assigns in every voxel
-        if any(target in plain_names for rule in network.rules for target, _ in rule.assignments):
+        if any(target in plain_names for rule in network.kinetics.rules for target, _ in rule.assignments):
             return False
         changing = sorted(names & network.changing)
         if not changing:

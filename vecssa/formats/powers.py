@@ -15,6 +15,7 @@ from vecssa.model.expression import ONE, Call, Expression, Number, Symbol, call,
 from vecssa.model.model import Model
 from vecssa.model.reaction import HIGHEST_ORDER, Channel, Reaction
 from vecssa.model.syntax import write
+from vecssa.model.table import Table
 
 _TRIAL_COUNTS = np.array([1.0, 2, 3, 10, 1000])[:, None, None]
 _TRIAL_TIMES = np.array([0, 0.5, 5, 50, 5000])[:, None]
@@ -151,7 +152,8 @@ def _fires_at(model: Model, channel: Channel, name: str, loss: int) -> list[int]
 
 
 def _is_positive(model: Model, channel: Channel, counts: dict[str, np.ndarray], width: int) -> np.ndarray:
-    values = {name: np.float64(model.parameters.get(name, 0)) for name in names_in(channel.propensity)}
+    given = {name: model.parameters.get(name, 0) for name in names_in(channel.propensity)}
+    values = {n: v(_TRIAL_TIMES) if isinstance(v, Table) else np.float64(v) for n, v in given.items()}
     found = evaluate(channel.propensity, {**values, **counts, "time": _TRIAL_TIMES})
     trials = np.broadcast_to(found > 0, (_TRIAL_COUNTS.size, _TRIAL_TIMES.size, width))
     return np.asarray(trials.any(axis=(0, 1)))

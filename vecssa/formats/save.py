@@ -26,6 +26,7 @@ from vecssa.model.event import Rule
 from vecssa.model.expression import TIME, ZERO, Call, Expression, Number, Symbol, names_in
 from vecssa.model.model import Model
 from vecssa.model.reaction import Channel
+from vecssa.model.table import Table
 
 _ELEMENT_OF = {function: element for element, function in ELEMENTS.items()} | {
     **{"neg": "minus", "sqrt": "root", "log10": "log", "log2": "log"}
@@ -127,6 +128,10 @@ class _Writer:
             self.named(species, "species", name, compartment=home, initialAmount=count, **flags)
         assigned = {target for rule in model.rules for target, _ in rule.assignments}
         for name, value in model.parameters.items():
+            if isinstance(value, Table):
+                raise ModelError(
+                    f"{name} is a Table, which SBML has no form for. Give it in the call's parameters=."
+                )
             self.named(parameters, "parameter", name, value=value, constant=name not in assigned)
         for name, definition in model.definitions.items():
             self.named(parameters, "parameter", name, constant=False)

@@ -48,7 +48,7 @@ class Distance:
     def _find_one_way(self, ensemble: Ensemble) -> list[tuple[int, int, float, Floats]]:
         """Observed species that only rise or only fall: the output, its row, its direction and its data."""
         network = ensemble.network
-        assigned = {target for rule in network.rules for target, _ in rule.assignments}
+        assigned = {target for rule in network.kinetics.rules for target, _ in rule.assignments}
         found = []
         for output, formula in enumerate(self._formulas):
             if isinstance(formula, Symbol) and formula.name in network.changing - assigned:

@@ -8,7 +8,7 @@ from vecssa.inference.distances import Distance
 from vecssa.kernels.arrays import EVERY, Floats, Mask, pick
 from vecssa.kernels.exact.stretch import Stretch
 from vecssa.kernels.observe.observers import Observer, Schedule, store
-from vecssa.kernels.observe.span import Rest, Span
+from vecssa.kernels.observe.span import Needs, Rest, Span
 
 
 class Judge(Observer):
@@ -17,9 +17,6 @@ class Judge(Observer):
     `closest` is the least distance from before this block. A path is also abandoned, as a runaway, when one of
     its counts passes its own entry of `limits`.
     """
-
-    limits_growth = True
-    abandoned: Mask
 
     def __init__(
         self, distance: Distance, tolerance: float, closest: float, rank: int, limits: Floats
@@ -34,9 +31,15 @@ class Judge(Observer):
         self._readings = np.zeros(
             (len(distance.rows), distance.times.size, width if distance.function else 0)
         )
-        self.abandoned, self.ran_away = np.zeros(width, bool), np.zeros(width, bool)
+        self._lost, self.ran_away = np.zeros(width, bool), np.zeros(width, bool)
         self.peaks = np.zeros(width)
         self.readings_taken = 0
+
+    def needs(self) -> Needs:
+        return Needs(limits_growth=True)
+
+    def abandoned(self) -> Mask:
+        return self._lost
 
     def observe(self, span: Span) -> None:
         distance = self._distance
@@ -51,7 +54,7 @@ class Judge(Observer):
         if isinstance(span, Stretch):
             self._drop_lost(span)
         elif isinstance(span, Rest) and not distance.function:
-            finished = self._total[span.columns[~self.abandoned[span.columns]]]
+            finished = self._total[span.columns[~self._lost[span.columns]]]
             self._best = np.sort(np.append(self._best, finished))[: self._rank]
             if self._best.size == self._rank:
                 self._cutoff = min(self._cutoff, max(self._tolerated, self._best[-1]))
@@ -63,7 +66,7 @@ class Judge(Observer):
         if distance.looks_ahead:
             slots = distance.times.searchsorted(stretch.stop)
             least = distance.gather(least, distance.least_next_term(stretch.state, slots))
-        lost = pick(self.abandoned, columns) | (least > self._cutoff * (1 + 1e-9))
+        lost = pick(self._lost, columns) | (least > self._cutoff * (1 + 1e-9))
         peaks = np.maximum(
             pick(self.peaks, columns), stretch.state[: len(stretch.network.species)].max(axis=0)
         )
@@ -72,12 +75,12 @@ class Judge(Observer):
         if runaway.any():
             self.ran_away[columns] |= runaway & ~lost
             lost |= runaway
-        self.abandoned[columns] = lost
+        self._lost[columns] = lost
 
     def distances(self) -> Floats:
         """Of each path, or infinity if it was abandoned."""
         found = np.full(self._total.size, np.inf)
-        lanes = np.flatnonzero(~self.abandoned)
+        lanes = np.flatnonzero(~self._lost)
         if not self._distance.function:
             found[lanes] = self._distance.of_total(self._total[lanes])
         elif lanes.size:

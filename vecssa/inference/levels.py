@@ -18,6 +18,7 @@ from vecssa.execution.seeds import split_evenly
 from vecssa.inference.proposal import Proposal, effective_size, fewest_to_fit, learn, weighted_quantile
 from vecssa.inference.screening import MOST_RECORDED, Screen, can_screen, following_cost, leap_cost
 from vecssa.inference.trials import Draws, Outcome, Plan, Trials
+from vecssa.kernels import costs
 
 _SCOUTS = 400  # paths that find how large counts get
 _PATIENCE = 3e10  # counted work to spend on a level that accepts nothing
@@ -172,5 +173,5 @@ class Inference:
             spread = np.mean(1 / trial.chances(accepted, tolerance))
             options.append(((work + screen.stops.size * leap_cost(network)) * spread, softness))
         cost, softness = min(options)
-        unscreened = steps.mean() * (12 + network.rate_cost + network.counted)
+        unscreened = steps.mean() * (12 + costs.rates(network) + network.counted)
         return replace(screen, softness=softness) if cost < 0.7 * unscreened else None

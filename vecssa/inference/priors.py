@@ -84,10 +84,13 @@ class Priors:
         self._rows = [network.row_of[name] for name in priors]
         self.is_count = [row < network.counted for row in self._rows]
         self._signed = self._coefficients()
-        for name, is_count in zip(priors, self.is_count, strict=True):
-            if not is_count and network.ranges[name] != (-np.inf, np.inf):
-                low, high = priors[name].support
-                network.widen(name, (max(low, 0.0) if Symbol(name) in self._signed else low, high))
+        ranges: dict[str, tuple[float, float]] = {}
+        for (name, prior), is_count in zip(priors.items(), self.is_count, strict=True):
+            low, high = prior.support
+            ranges |= (
+                {} if is_count else {name: (max(low, 0.0) if Symbol(name) in self._signed else low, high)}
+            )
+        self.ensemble = ensemble.widened(ranges)
 
     def _coefficients(self) -> list[Expression]:
         """Each delay, and each propensity's factor of inferred parameters: these must not be negative."""
@@ -95,7 +98,7 @@ class Priors:
         defaults = dict(zip(network.names, self.ensemble.base, strict=True))
         inferred = {name for name, is_count in zip(self.by_name, self.is_count, strict=True) if not is_count}
         found = []
-        for channel in network.channels:
+        for channel in network.kinetics.channels:
             factors = [f for f in parts_of(channel.propensity, "mul") if set() < names_in(f) <= inferred]
             found += [call("mul", *factors), channel.delay]
         # One that is negative in the model itself must be meant to meet another negative factor.

@@ -13,11 +13,11 @@ from itertools import pairwise
 import numpy as np
 
 from vecssa.inference.distances import Distance
+from vecssa.kernels import costs
 from vecssa.kernels.arrays import Floats, Integers, accumulate, count_true, pick
-from vecssa.kernels.exact.run import Stepper
-from vecssa.kernels.exact.stretch import Block, Stretch
+from vecssa.kernels.exact.stepper import Block, Stepper
+from vecssa.kernels.exact.stretch import Stretch
 from vecssa.kernels.heartbeat import heartbeat
-from vecssa.kernels.leap.poisson_leap import DRAW_COST
 from vecssa.kernels.network.network import Network
 from vecssa.kernels.random.poisson import poisson
 from vecssa.kernels.random.uniform import fill_uniform
@@ -27,18 +27,18 @@ MOST_RECORDED = 1024  # leaps times channels, for each path
 
 
 def can_screen(network: Network, distance: Distance) -> bool:
-    plain = not (network.has_stops or network.delayed or network.time_dependent or distance.function)
+    plain = not (network.has_stops or network.kinetics.delayed or network.time_dependent or distance.function)
     return plain and network.end > 0 and 0 < network.size * max(8, distance.times.size) <= MOST_RECORDED
 
 
 def leap_cost(network: Network) -> float:
     """The counted work of one leap of one path."""
-    return (DRAW_COST + 8) * network.size + 2 * network.rate_cost + 4 * network.counted
+    return (costs.POISSON_DRAW + 8) * network.size + 2 * costs.rates(network) + 4 * network.counted
 
 
 def following_cost(network: Network) -> float:
     """The counted work of one event of an exact path that follows a leap."""
-    return 35 + 9 * network.size + network.rate_cost + network.counted
+    return 35 + 9 * network.size + costs.rates(network) + network.counted
 
 
 @dataclass(frozen=True)
@@ -157,4 +157,4 @@ class FollowingStepper(Stepper):
             chosen &= take * frozen < rates  # always true of a channel in excess
             counts += network.stoichiometry.matrix @ chosen.astype(np.float64)
             channels[tick] = np.where(chosen.any(axis=0), channel, network.size)
-        return Stretch(network, block, times, channels)
+        return Stretch(network, block.state, block.columns, times, channels)

@@ -17,7 +17,7 @@ from vecssa.inference.priors import Priors
 from vecssa.inference.proposal import Proposal
 from vecssa.inference.screening import FollowingStepper, Screen, leap_cost
 from vecssa.kernels.arrays import Floats, Integers, pick
-from vecssa.kernels.exact.run import run_exact
+from vecssa.kernels.exact.run import ExactRun
 from vecssa.methods.direct import Direct
 
 _DRAW_COST, _READING_COST = 150.0, 80.0  # counted work of one parameter's draw, and of one time's comparison
@@ -110,8 +110,8 @@ class Trials:
         )
         try:
             if screen:
-                stats = run_exact(
-                    network, state, [judge], FollowingStepper(network, rng, screen.stops, record)
+                stats = ExactRun(network, state, FollowingStepper(network, rng, screen.stops, record)).finish(
+                    [judge]
                 )
             else:
                 stats = Direct().run(network, state, [judge], rng)

@@ -4,10 +4,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import Any
+from functools import cache
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
 
 Floats = NDArray[np.float64]
 Integers = NDArray[np.integer[Any]]
@@ -15,12 +19,31 @@ Mask = NDArray[np.bool_]
 Lanes = Integers | slice  # some columns of a block
 Instruction = tuple[Callable[..., Any], tuple[Any, ...]]  # a function, and its inputs followed by its output
 
+Matrix: TypeAlias = "Floats | csr_array"
+
 EVERY = slice(None)
 _CACHE_LINE = 64
 
-# glibc keeps freed memory for reuse only up to twice the largest block it has seen freed. Without this, which
-# touches no page, a loop's temporaries go back to the system at every step and are faulted in again.
-np.empty(31 << 20, np.uint8)
+_DENSE = 1500  # entries of a matrix; past this a sparse product is faster
+
+
+@cache
+def retain_freed_memory() -> None:
+    """Stop a loop's temporaries from going back to the system at every step, to be faulted in again.
+
+    glibc keeps freed memory for reuse up to twice the largest block that it has seen freed. This touches no page.
+    """
+    np.empty(31 << 20, np.uint8)
+
+
+def compact(values: Floats, rows: Integers, columns: Integers, shape: tuple[int, int]) -> Matrix:
+    """A matrix with these entries, of which repeats add up: an array if it is small, and otherwise a sparse one."""
+    if shape[0] * shape[1] <= _DENSE:
+        np.add.at(matrix := np.zeros(shape), (rows, columns), values)
+        return matrix
+    from scipy.sparse import csr_array
+
+    return csr_array((values, (rows, columns)), shape=shape)
 
 
 def aligned(shape: tuple[int, ...], dtype: DTypeLike = np.float64) -> NDArray[Any]:

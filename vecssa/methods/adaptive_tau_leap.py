@@ -9,6 +9,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from vecssa.errors import positive_number
+from vecssa.kernels import costs
 from vecssa.kernels.arrays import Floats
 from vecssa.kernels.network.network import Network
 from vecssa.methods.base import PoissonLeap
@@ -40,7 +41,7 @@ class AdaptiveTauLeap(PoissonLeap):
         self._set(xi=positive_number(self.xi, "The control parameter xi"))
 
     def rule_cost(self, network: Network) -> float:
-        return 4 + 4.0 * network.counted
+        return costs.step_rule(network)
 
     def next_refresh(self, network: Network, state: Floats, rates: Floats, now: Floats) -> Floats:
         if network not in _TABLES:
@@ -52,7 +53,7 @@ class AdaptiveTauLeap(PoissonLeap):
         pace = np.maximum(np.abs(change @ rates), (squared_change @ rates) / allowed)
         pace /= allowed
         step = 1 / pace.max(axis=0, initial=0.0)
-        if network.time_dependent or network.watches_state:
+        if network.time_dependent or network.kinetics.watches_state:
             # The rule sees neither a rate that time will change nor a trigger on a species that no rate reads.
             step = np.minimum(step, min(self.xi, 1.0) * network.end / 8)
         return np.maximum(now + step, np.nextafter(now, np.inf))

@@ -3,21 +3,19 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
 from typing import Any, ClassVar
 
 import numpy as np
 
-from vecssa.errors import ModelError
-from vecssa.kernels.arrays import Floats
-from vecssa.kernels.exact.run import Stepper, run_exact
-from vecssa.kernels.heartbeat import heartbeat
-from vecssa.kernels.leap.poisson_leap import Leaper
+from vecssa.kernels.arrays import Floats, Mask
+from vecssa.kernels.exact.run import ExactRun
+from vecssa.kernels.exact.stepper import Stepper
+from vecssa.kernels.leap.run import LeapRun
 from vecssa.kernels.network.network import Network
 from vecssa.kernels.observe.observers import Observer
-from vecssa.kernels.random.poisson import poisson
-from vecssa.kernels.run import RunStats
+from vecssa.kernels.run import Run, RunStats
 
 
 @dataclass(frozen=True, repr=False)
@@ -40,7 +38,14 @@ class Choice:
 
 
 class Method(Choice, ABC):
-    """One law for paths."""
+    """One law for paths.
+
+    `kind` says which loops can couple it to another. `refuses` gives a cure for each of the network's `FEATURES`
+    that it cannot run.
+    """
+
+    kind: ClassVar[str] = "other"
+    refuses: ClassVar[Mapping[str, str]] = {}
 
     @property
     def exact(self) -> bool:
@@ -59,12 +64,19 @@ class Method(Choice, ABC):
 
     def check(self, network: Network) -> None:
         """Raise `ModelError` if this method cannot run the network."""
+        network.refuse(repr(self), {} if self.exact else self.refuses)
 
     @abstractmethod
+    def start(
+        self, network: Network, state: Floats, rng: np.random.Generator, time: float | Floats = 0.0
+    ) -> Run:
+        """Paths that begin at `time` in `state` (row, lane)."""
+
     def run(
         self, network: Network, state: Floats, observers: Sequence[Observer], rng: np.random.Generator
     ) -> RunStats:
-        """Run a block from `state` (row, lane) to the network's end time, showing it to the observers."""
+        """Run a block from time 0 to the network's end, showing it to the observers."""
+        return self.start(network, state, rng).finish(observers)
 
 
 class ExactMethod(Method):
@@ -77,14 +89,19 @@ class ExactMethod(Method):
     @abstractmethod
     def stepper(self, network: Network, rng: np.random.Generator, width: int) -> Stepper: ...
 
-    def run(
-        self, network: Network, state: Floats, observers: Sequence[Observer], rng: np.random.Generator
-    ) -> RunStats:
-        return run_exact(network, state, observers, self.stepper(network, rng, state.shape[1]))
+    def start(
+        self, network: Network, state: Floats, rng: np.random.Generator, time: float | Floats = 0.0
+    ) -> Run:
+        return ExactRun(network, state, self.stepper(network, rng, state.shape[1]), time)
 
 
 class PoissonLeap(Method):
     """A method that freezes the propensities for a step, and fires a Poisson count of each channel."""
+
+    kind = "leap"
+    refuses: ClassVar[Mapping[str, str]] = {
+        "delay": "A leap does not know when each firing happened, so it cannot delay the products. Use Direct()."
+    }
 
     @abstractmethod
     def next_refresh(self, network: Network, state: Floats, rates: Floats, now: Floats) -> Floats:
@@ -94,30 +111,11 @@ class PoissonLeap(Method):
         """The counted work of `next_refresh`, per lane."""
         return 0.0
 
-    def check(self, network: Network) -> None:
-        refuse_delays(self, network)
+    def exact_channels(self, network: Network, state: Floats) -> Mask | None:
+        """Over (channel, lane), those whose first firing ends the leap. None if there never are any."""
+        return None
 
-    def leaper(
-        self, network: Network, state: Floats, observers: Sequence[Observer], rng: np.random.Generator
-    ) -> Leaper:
-        return Leaper(network, state, observers, lambda *now: self.next_refresh(network, *now), rng)
-
-    def run(
-        self, network: Network, state: Floats, observers: Sequence[Observer], rng: np.random.Generator
-    ) -> RunStats:
-        with np.errstate(all="ignore"):
-            side = self.leaper(network, state, observers, rng)
-            side.drop_finished()
-            while side.width:
-                side.land(poisson(rng, side.rates * (side.stop - side.start)))
-                side.drop_finished()
-                heartbeat(side.share_done)
-        return side.stats(side.steps.sum(), self.rule_cost(network))
-
-
-def refuse_delays(choice: Choice, network: Network) -> None:
-    if network.delayed:
-        raise ModelError(
-            f"{choice!r} cannot run reaction {network.label(network.delayed[0])!r}: a leap does not know when "
-            "each firing happened, so it cannot delay the products. Use Direct()."
-        )
+    def start(
+        self, network: Network, state: Floats, rng: np.random.Generator, time: float | Floats = 0.0
+    ) -> LeapRun:
+        return LeapRun(network, state, self, rng, time)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from vecssa.kernels.exact.run import Stepper
+from vecssa.kernels.exact.stepper import Stepper
 from vecssa.kernels.exact.steppers.cheapest import direct_stepper
 from vecssa.kernels.network.network import Network
 from vecssa.methods.base import ExactMethod

@@ -3,28 +3,30 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from functools import lru_cache
+from typing import ClassVar
 
 import numpy as np
 
 from vecssa.errors import ModelError, finite_number
 from vecssa.kernels.arrays import Floats
-from vecssa.kernels.exact.steppers.next_reaction import Gaps
+from vecssa.kernels.exact.steppers.next_reaction import Gaps, fresh_gaps
 from vecssa.kernels.network.network import Network
-from vecssa.kernels.observe.adapters import SubsetAdapter, joined_stats, parts_of_block
-from vecssa.kernels.observe.observers import Observer
 from vecssa.kernels.ode.rate_equations import RateEquations
-from vecssa.kernels.ode.run import run_flowing
-from vecssa.kernels.run import RunStats
+from vecssa.kernels.ode.run import OdeRun
+from vecssa.kernels.run import Run
 from vecssa.methods.simplified import Simplified, find_channels, read_reference
-
-_JACOBIAN_VALUES = 1 << 21  # held at once
 
 
 class _Flowing(Simplified):
     tolerance: float
+    kind = "flowing"
+    refuses: ClassVar[Mapping[str, str]] = {
+        **Simplified.refuses,
+        "delay": "It solves ordinary differential equations, which have no delays. Use Direct().",
+    }
 
     def __post_init__(self) -> None:
         tolerance = finite_number(self.tolerance, "tolerance")
@@ -44,42 +46,15 @@ class _Flowing(Simplified):
 
     def check(self, network: Network) -> None:
         super().check(network)
-        if network.delayed:
-            raise ModelError(
-                f"{self!r} cannot run reaction {network.label(network.delayed[0])!r}: it solves ordinary "
-                "differential equations, which have no delays. Use Direct()."
-            )
         _equations(self, network)
 
-    def run(
-        self, network: Network, state: Floats, observers: Sequence[Observer], rng: np.random.Generator
-    ) -> RunStats:
-        return self.run_driven(
-            network, state, observers, lambda columns, *_: rng.standard_exponential(columns.size), rng
-        )
+    def start(
+        self, network: Network, state: Floats, rng: np.random.Generator, time: float | Floats = 0.0
+    ) -> Run:
+        return OdeRun(_equations(self, network), self.tolerance, state, fresh_gaps(rng), rng, time)
 
-    def run_driven(
-        self,
-        network: Network,
-        state: Floats,
-        observers: Sequence[Observer],
-        gaps: Gaps,
-        rng: np.random.Generator,
-    ) -> RunStats:
-        equations = _equations(self, network)
-
-        def run_part(part: slice) -> RunStats:
-            views = [SubsetAdapter(observer, part) for observer in observers]
-            return run_flowing(
-                equations,
-                self.tolerance,
-                state[:, part],
-                views,
-                lambda columns, channels, numbers: gaps(columns + part.start, channels, numbers),
-            )
-
-        widest = _JACOBIAN_VALUES // max(1, equations.size * len(equations.rows))
-        return joined_stats([run_part(part) for part in parts_of_block(state.shape[1], widest)])
+    def start_driven(self, network: Network, state: Floats, gaps: Gaps, rng: np.random.Generator) -> Run:
+        return OdeRun(_equations(self, network), self.tolerance, state, gaps, rng)
 
 
 @lru_cache(maxsize=8)
@@ -121,7 +96,9 @@ class Hybrid(_Flowing):
 
     def flowing(self, network: Network) -> Iterable[int]:
         return [
-            j for each in self.deterministic for j in find_channels(each, network.channels, "deterministic")
+            j
+            for each in self.deterministic
+            for j in find_channels(each, network.kinetics.channels, "deterministic")
         ]
 
 

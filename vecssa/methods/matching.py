@@ -2,21 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 
 import numpy as np
 
 from vecssa.errors import ModelError, suggest
 from vecssa.kernels.arrays import Floats
+from vecssa.kernels.network.kinetics import Kinetics
 from vecssa.kernels.network.network import Network
 from vecssa.kernels.network.program import Program
-from vecssa.kernels.observe.adapters import ReducedAdapter
-from vecssa.kernels.observe.observers import Observer
 from vecssa.methods.simplified import find_channels, sides_of
 from vecssa.model.bounds import bounds
 from vecssa.model.expression import TIME, Expression, Number, Symbol, names_in
 from vecssa.model.model import Model
 from vecssa.model.syntax import parse, write
+from vecssa.model.table import Table, as_formula
 
 
 class Matching:
@@ -28,7 +28,8 @@ class Matching:
     def __init__(
         self, model: Model, channels: Mapping[str | int, str | int], species: Mapping[str, str], full: Network
     ) -> None:
-        known = [*full.species, *full.ranges, *full.constants]
+        constants = full.kinetics.constants
+        known = [*full.species, *full.kinetics.ranges, *constants]
         meanings = {name: parse(formula) for name, formula in species.items()}
         for name, formula in meanings.items():
             for unknown in sorted(names_in(formula) - set(known)):
@@ -50,24 +51,29 @@ class Matching:
                 "The smaller model shares no species with the full one. Say what its species stand for, as in "
                 "Reduced(model, species={'Product': 'P'})."
             )
-        held = {f"@held {name}": name for name in (*full.species, *full.ranges) if name not in readings}
+        held = {
+            f"@held {name}": name for name in (*full.species, *full.kinetics.ranges) if name not in readings
+        }
         readings |= {name: Symbol(own) for own, name in held.items()}
 
         starts: dict[str, Expression] = {
-            name: full.bind(meanings.get(name, Number(float(value))))
+            name: full.bind(meanings.get(name, as_formula(value)))
             for name, value in {**model.species, **model.parameters}.items()
         }
         starts |= {own: Symbol(name) for own, name in held.items()}
-        spans = dict.fromkeys(full.species, (0.0, np.inf)) | full.ranges
-        values = {name: start for name, start in starts.items() if name not in model.species}
-        self.network = Network(
+        spans = dict.fromkeys([*full.species, TIME.name], (0.0, np.inf)) | full.kinetics.ranges
+        tables = {n: t for n in model.parameters if isinstance(t := constants.get(renamed.get(n, "")), Table)}
+        values = {name: start for name, start in starts.items() if name not in {*model.species, *tables}}
+        kinetics = Kinetics(
             list(model.species),
             model.channels,
             model.rules,
-            {name: getattr(start, "value", 0.0) for name, start in values.items()},
+            {name: getattr(start, "value", 0.0) for name, start in values.items()} | tables,
             {name: bounds(start, spans) for name, start in values.items() if not isinstance(start, Number)},
             full.end,
+            full.origin,
         )
+        self.network = Network(kinetics)
         self._starts = {name: start for name, start in starts.items() if name in self.network.row_of}
         self._start_program = Program(list(self._starts.values()), full.row_of)
         self._readings = {
@@ -98,11 +104,8 @@ class Matching:
         counts[:] = whole
         return own
 
-    def views(self, observers: Sequence[Observer]) -> list[Observer]:
-        """The full network's observers, made fit to watch the smaller one."""
-        return [ReducedAdapter(observer, self._reader) for observer in observers]
-
-    def _reader(self, rows: tuple[int, ...]) -> Program:
+    def reader(self, rows: tuple[int, ...]) -> Program:
+        """These rows of the full state, from the smaller model's."""
         if rows not in self._programs:
             self._programs[rows] = Program([self._readings[row] for row in rows], self.network.row_of)
         return self._programs[rows]
@@ -114,7 +117,7 @@ def _match_channels(
     pairs: dict[int, int] = {}
     for mine, theirs in stated.items():
         own = find_channels(mine, model.channels, "channels, on the side of the smaller model,")
-        other = find_channels(theirs, full.channels, "channels, on the side of the full model,")
+        other = find_channels(theirs, full.kinetics.channels, "channels, on the side of the full model,")
         if len(own) != len(other):
             raise ModelError(
                 f"channels matches {mine!r}, which is {len(own)} channel(s), with {theirs!r}, which is "
@@ -122,7 +125,7 @@ def _match_channels(
             )
         for i, j in zip(own, other, strict=True):
             if i in pairs or j in pairs.values():
-                twice = model.channels[i] if i in pairs else full.channels[j]
+                twice = model.channels[i] if i in pairs else full.kinetics.channels[j]
                 raise ModelError(
                     f"channels matches {twice.label!r} twice. Give each channel one partner at most."
                 )
@@ -130,7 +133,7 @@ def _match_channels(
     for by_name in (True, False):
         for i, one in enumerate(model.channels):
             taken, equation = set(pairs.values()), sides_of(one, renamed)
-            for j, each in enumerate(full.channels if i not in pairs else ()):
+            for j, each in enumerate(full.kinetics.channels if i not in pairs else ()):
                 if j not in taken and (one.label == each.label if by_name else equation == sides_of(each)):
                     pairs[i] = j
                     break

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from vecssa.kernels.exact.run import Stepper
+from vecssa.kernels.exact.stepper import Stepper
 from vecssa.kernels.exact.steppers.cheapest import next_reaction_stepper
 from vecssa.kernels.network.network import Network
 from vecssa.methods.base import ExactMethod
@@ -17,8 +17,7 @@ class NextReaction(ExactMethod):
     """Give each reaction its own unit-rate Poisson process, and fire the one whose next arrival comes first.
 
     Exact, with the same law as `Direct()`. It looks at every reaction at every event, so on arrays it is the
-    slower of the two. A model with delays, or with a propensity that varies smoothly with time, is run by
-    thinning as `Direct()` runs it, which has the same law.
+    slower of the two. A model with delays is run as `Direct()` runs it, which has the same law.
 
     References
     ----------

@@ -2,18 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
-from vecssa.errors import ModelError, whole_number
+from vecssa.errors import whole_number
 from vecssa.kernels.arrays import Floats
-from vecssa.kernels.leap.r_leap import RLeaper
+from vecssa.kernels.leap.r_leap import RLeapRun
 from vecssa.kernels.network.network import Network
-from vecssa.kernels.observe.observers import Observer
-from vecssa.kernels.run import RunStats
-from vecssa.methods.base import Method, refuse_delays
+from vecssa.kernels.run import Run
+from vecssa.methods.base import Method, PoissonLeap
 from vecssa.methods.direct import Direct
 
 
@@ -35,6 +35,11 @@ class RLeap(Method):
     """
 
     k: int
+    kind = "r-leap"
+    refuses: ClassVar[Mapping[str, str]] = {
+        **PoissonLeap.refuses,
+        "time": "Nothing bounds the length of its leaps. Use TauLeap(tau) or Direct().",
+    }
 
     def __post_init__(self) -> None:
         self._set(k=whole_number(self.k, "The jump size k", 1))
@@ -47,22 +52,11 @@ class RLeap(Method):
     def has_martingale(self) -> bool:
         return self.exact  # the time at which a leap lands depends on its own noise
 
-    def check(self, network: Network) -> None:
-        if self.exact:
-            return
-        refuse_delays(self, network)
-        if network.time_dependent:
-            raise ModelError(
-                f"{self!r} cannot run a propensity that varies smoothly with time: nothing bounds the length of "
-                "its leaps. Use TauLeap(tau) or Direct()."
-            )
-
-    def run(
-        self, network: Network, state: Floats, observers: Sequence[Observer], rng: np.random.Generator
-    ) -> RunStats:
-        if self.exact:
-            return Direct().run(network, state, observers, rng)
-        with np.errstate(all="ignore"):
-            side = RLeaper(network, state, observers, self.k, rng)
-            side.finish(rng)
-        return side.r_stats(side.steps.sum())
+    def start(
+        self, network: Network, state: Floats, rng: np.random.Generator, time: float | Floats = 0.0
+    ) -> Run:
+        return (
+            Direct().start(network, state, rng, time)
+            if self.exact
+            else RLeapRun(network, state, self.k, rng, time)
+        )

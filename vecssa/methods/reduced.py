@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
@@ -11,11 +11,14 @@ import numpy as np
 
 from vecssa.errors import ModelError, shorten, suggest
 from vecssa.kernels.arrays import Floats, Integers
-from vecssa.kernels.exact.run import run_exact
-from vecssa.kernels.exact.steppers.next_reaction import Gaps, NextReactionStepper
+from vecssa.kernels.exact.run import ExactRun
+from vecssa.kernels.exact.stepper import Stepper
+from vecssa.kernels.exact.steppers.cheapest import next_reaction_stepper
+from vecssa.kernels.exact.steppers.next_reaction import Gaps
 from vecssa.kernels.network.network import Network
+from vecssa.kernels.observe.adapters import ReducedAdapter
 from vecssa.kernels.observe.observers import Observer
-from vecssa.kernels.run import RunStats
+from vecssa.kernels.run import Run
 from vecssa.methods.direct import Direct
 from vecssa.methods.matching import Matching
 from vecssa.methods.simplified import Simplified, find_channels, read_reference
@@ -24,6 +27,7 @@ from vecssa.model.frozen import FrozenMapping
 from vecssa.model.model import Model
 from vecssa.model.reaction import Reaction, write_equation
 from vecssa.model.syntax import parse, write
+from vecssa.model.table import Table
 
 
 @dataclass(frozen=True, repr=False)
@@ -55,11 +59,17 @@ class Reduced(Simplified):
     model: Model
     channels: Mapping[str | int, str | int] = FrozenMapping({})  # type: ignore[assignment]
     species: Mapping[str, str] = FrozenMapping({})
+    kind = "reduced"
 
     def __post_init__(self) -> None:
         model = _from_literal(self.model) if isinstance(self.model, dict) else self.model
         if not isinstance(model, Model):
             raise ModelError(f"Reduced takes the smaller model, a vs.Model, not {shorten(model)}.")
+        for name in (name for name, value in model.parameters.items() if isinstance(value, Table)):
+            raise ModelError(
+                f"The smaller model's {name} is a Table. Give it a number there, and the Table to the full model's "
+                "parameter of that name, which it then follows."
+            )
         channels: dict[Any, str | int] = {
             read_reference(own, "channels"): read_reference(full, "channels")
             for own, full in _pairs(self.channels, "channels", "{'S -> P': 'ES -> E + P'}")
@@ -104,26 +114,15 @@ class Reduced(Simplified):
         self.matching(network)
 
     def check_driven(self, network: Network) -> None:
-        if not NextReactionStepper.suits(self.matching(network).network):
-            raise ModelError(
-                "A smaller model can share Poisson processes only if it has no delays, and no propensity that "
-                "varies smoothly with time. Use SplitPropensity() or Independent()."
-            )
+        self.matching(network).network.refuse("CommonProcess()", {"delay": "Use Independent()."})
 
-    def run(
-        self, network: Network, state: Floats, observers: Sequence[Observer], rng: np.random.Generator
-    ) -> RunStats:
+    def start(
+        self, network: Network, state: Floats, rng: np.random.Generator, time: float | Floats = 0.0
+    ) -> Run:
         matching = self.matching(network)
-        return Direct().run(matching.network, matching.start(state), matching.views(observers), rng)
+        return _ReducedRun(matching, state, Direct().stepper(matching.network, rng, state.shape[1]), time)
 
-    def run_driven(
-        self,
-        network: Network,
-        state: Floats,
-        observers: Sequence[Observer],
-        gaps: Gaps,
-        rng: np.random.Generator,
-    ) -> RunStats:
+    def start_driven(self, network: Network, state: Floats, gaps: Gaps, rng: np.random.Generator) -> Run:
         matching = self.matching(network)
         process_of = network.size + np.arange(matching.network.size)
         for own, full in matching.channels:
@@ -132,8 +131,21 @@ class Reduced(Simplified):
         def own_gaps(columns: Integers, channels: Integers, numbers: Integers) -> Floats:
             return gaps(columns, process_of.take(channels), numbers)
 
-        stepper = NextReactionStepper(matching.network, rng, own_gaps)
-        return run_exact(matching.network, matching.start(state), matching.views(observers), stepper)
+        return _ReducedRun(matching, state, next_reaction_stepper(matching.network, rng, own_gaps), 0.0)
+
+
+class _ReducedRun(ExactRun):
+    """A run of the smaller model, which is started, read and watched in terms of the full one."""
+
+    def __init__(self, matching: Matching, state: Floats, stepper: Stepper, time: float | Floats) -> None:
+        super().__init__(matching.network, matching.start(state), stepper, time)
+        self._matching = matching
+
+    def read(self, rows: Sequence[int]) -> Floats:
+        return self._matching.reader(tuple(rows))(self.state, self.now.shape)
+
+    def watch(self, observers: Iterable[Observer]) -> None:
+        self.observer = ReducedAdapter(observers, self._matching.reader)
 
 
 @lru_cache(maxsize=8)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numbers
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
+from typing import ClassVar
 
 import numpy as np
 
@@ -12,9 +13,7 @@ from vecssa.errors import ModelError, shorten, suggest
 from vecssa.kernels.arrays import Floats
 from vecssa.kernels.exact.steppers.next_reaction import Gaps
 from vecssa.kernels.network.network import Network
-from vecssa.kernels.network.spatial import SpatialNetwork
-from vecssa.kernels.observe.observers import Observer
-from vecssa.kernels.run import RunStats
+from vecssa.kernels.run import Run
 from vecssa.methods.base import Method
 from vecssa.model.reaction import Channel, Reaction
 
@@ -22,33 +21,24 @@ from vecssa.model.reaction import Channel, Reaction
 class Simplified(Method):
     """A method in which only some of the model's channels jump."""
 
+    refuses: ClassVar[Mapping[str, str]] = {
+        "space": "It is for well-mixed models. In space, use Direct() or a leap."
+    }
+
     @property
     def has_martingale(self) -> bool:
         return False
-
-    def check(self, network: Network) -> None:
-        if isinstance(network, SpatialNetwork):
-            raise ModelError(
-                f"{type(self).__name__} is for well-mixed models. In space, use Direct() or a leap."
-            )
 
     @abstractmethod
     def jumping(self, network: Network) -> Sequence[int]:
         """The network's channels whose Poisson processes it uses."""
 
     def check_driven(self, network: Network) -> None:
-        """Raise `ModelError` if `run_driven` cannot run the network."""
+        """Raise `ModelError` if `start_driven` cannot run the network."""
 
     @abstractmethod
-    def run_driven(
-        self,
-        network: Network,
-        state: Floats,
-        observers: Sequence[Observer],
-        gaps: Gaps,
-        rng: np.random.Generator,
-    ) -> RunStats:
-        """As `run`, with each channel's unit-rate Poisson process given by its `gaps`."""
+    def start_driven(self, network: Network, state: Floats, gaps: Gaps, rng: np.random.Generator) -> Run:
+        """As `start`, with each channel's unit-rate Poisson process given by its `gaps`."""
 
 
 def read_reference(given: object, what: str) -> str | int:

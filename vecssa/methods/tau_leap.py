@@ -8,7 +8,7 @@ import numpy as np
 
 from vecssa.errors import ModelError, positive_number
 from vecssa.kernels.arrays import Floats
-from vecssa.kernels.leap.poisson_leap import ROUNDING
+from vecssa.kernels.leap.run import ROUNDING
 from vecssa.kernels.network.network import Network
 from vecssa.methods.base import PoissonLeap
 
@@ -40,7 +40,7 @@ class TauLeap(PoissonLeap):
 
     def check(self, network: Network) -> None:
         super().check(network)
-        if network.end > MOST_STEPS * self.tau:
+        if np.inf > network.end > MOST_STEPS * self.tau:
             raise ModelError(f"{self!r} needs over {MOST_STEPS:g} steps to reach the end. Take a larger tau.")
 
     def refined(self, factor: float) -> TauLeap:

@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from vecssa.model.expression import COMPARISONS, FUNCTIONS, Expression, Number, Symbol
+from vecssa.model.curve import Curve
+from vecssa.model.expression import COMPARISONS, Expression, Number, Symbol, operation_of
 
 Interval = tuple[Any, Any]  # lowest and highest, as numbers or arrays
 
@@ -37,7 +38,9 @@ def bounds(node: Expression, ranges: Mapping[str, Interval]) -> Interval:
 
 def _enclose(function: str, operands: list[Interval]) -> Interval:
     low, high = operands[0]
-    apply = FUNCTIONS[function]
+    if isinstance(function, Curve):
+        return function.bounds(low, high)
+    apply = operation_of(function)
     if function in ("add", "min", "max"):
         return reduce(apply, [each[0] for each in operands]), reduce(apply, [each[1] for each in operands])
     if function == "mul":
@@ -95,6 +98,9 @@ def _hull(values: list[Any]) -> Interval:
 
 
 def _product(left: Interval, right: Interval) -> Interval:
+    for (low, high), other in ((left, right), (right, left)):
+        if not np.ndim(low) and not np.ndim(high) and low == high and 0 < abs(low) < np.inf:
+            return (low * other[0], low * other[1]) if low > 0 else (low * other[1], low * other[0])
     corners = [a * b for a in left for b in right]
     return _hull([np.where(corner == corner, corner, 0.0) for corner in corners])  # 0 * inf is 0 here
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 
+from vecssa.model.curve import Curve
 from vecssa.model.expression import LOGICAL, ONE, ZERO, Expression, Number, Symbol, call, subtract
 
 
@@ -71,6 +72,8 @@ def derivative(node: Expression, name: str) -> Expression:
         for argument, slope in zip(arguments[-2::-1], slopes[-2::-1], strict=True):
             result = call("where", call("eq", argument, node), slope, result)
         return result
+    if isinstance(function, Curve):
+        return call("mul", call(function.slope, *arguments), slopes[0])
     if function in _SLOPES:
         return call("mul", _SLOPES[function](arguments[0]), slopes[0])
     (left, right), (left_slope, right_slope) = arguments, slopes

@@ -4,21 +4,19 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from html import escape
-from typing import TYPE_CHECKING
 
 from vecssa.model.expression import ZERO, Number
+from vecssa.model.parts import ModelParts
 from vecssa.model.reaction import Channel, write_equation
 from vecssa.model.syntax import write
-
-if TYPE_CHECKING:
-    from vecssa.model.model import Model
+from vecssa.model.table import Table
 
 MOST_ROWS = 20
 MOST_VALUES = 12
 WIDEST_CELL = 70
 
 
-def as_text(model: Model) -> str:
+def as_text(model: ModelParts) -> str:
     header, *rows = _table(model)
     lines = [f"<vecssa.Model{' ' if model.name else ''}{_title(model)}>"]
     if rows:
@@ -27,7 +25,7 @@ def as_text(model: Model) -> str:
     return "\n".join([*lines, *(f"{heading}: {text}" for heading, text in _details(model))])
 
 
-def as_html(model: Model) -> str:
+def as_html(model: ModelParts) -> str:
     def row(cells: Sequence[str], tag: str) -> str:
         inner = "".join(f'<{tag} style="text-align: left">{escape(cell)}</{tag}>' for cell in cells)
         return f"<tr>{inner}</tr>"
@@ -41,7 +39,7 @@ def as_html(model: Model) -> str:
     return f'<div class="tex2jax_ignore mathjax_ignore">{title}{table}{details}</div>'
 
 
-def _title(model: Model) -> str:
+def _title(model: ModelParts) -> str:
     reactions = len(model.reactions)
     size = f"{len(model.species):,} species, {reactions:,} reaction{'' if reactions == 1 else 's'}"
     return f"{_cell(model.name or '')}: {size}"
@@ -52,7 +50,7 @@ def _cell(text: str, widest: int = WIDEST_CELL) -> str:
     return "".join(letter if letter.isprintable() else " " for letter in cut)
 
 
-def _table(model: Model) -> list[list[str]]:
+def _table(model: ModelParts) -> list[list[str]]:
     """A header, and a row for each direction of each reaction. Columns that would be empty are left out."""
 
     def row(channel: Channel) -> list[str]:
@@ -72,7 +70,7 @@ def _table(model: Model) -> list[list[str]]:
     return [[cells[i] for i in used] for cells in (["name", "reaction", "propensity", "delay"], *rows)]
 
 
-def _details(model: Model) -> list[tuple[str, str]]:
+def _details(model: ModelParts) -> list[tuple[str, str]]:
     def valued(name: str, text: object) -> str:
         unit = "" if name in model.species else model.units.get(name, "")
         return f"{name} = {text} {unit}".rstrip()
@@ -83,7 +81,9 @@ def _details(model: Model) -> list[tuple[str, str]]:
     ]
     lists = {
         "species": [valued(name, count) for name, count in model.species.items()],
-        "parameters": [valued(name, f"{value:.6g}") for name, value in model.parameters.items()],
+        "parameters": [
+            valued(n, v if isinstance(v, Table) else f"{v:.6g}") for n, v in model.parameters.items()
+        ],
         "volume": [] if model.volume == 1 else [write(Number(model.volume))],
         "time unit": [model.units["time"]] if "time" in model.units else [],
         "observables": [f"{name} = {write(node)}" for name, node in model.definitions.items()],

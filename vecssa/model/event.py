@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, field
 
-from vecssa.errors import ModelError, finite_number, shorten
+from vecssa.errors import ModelError, finite_number, flag, shorten
 from vecssa.model.expression import Expression
 from vecssa.model.frozen import FrozenMapping
 from vecssa.model.reaction import Formula
@@ -53,7 +53,7 @@ class Event:
                 (target, parse(value, f"The value that {subject} assigns to {target}"))
                 for target, value in self.assign.items()
             ),
-            bool(self.at_start),
+            flag(self.at_start, f"at_start of {subject}"),
             finite_number(self.priority, f"The priority of {subject}"),
         )
 

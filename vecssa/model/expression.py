@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import reduce
 from typing import Any, TypeAlias
@@ -11,6 +11,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from vecssa.errors import ModelError
+from vecssa.model.curve import Curve
 
 DEEPEST = 100
 LARGEST = 200_000
@@ -114,6 +115,11 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
 OVER_VOXELS = {"sum", "mean", "index"}  # a spatial model rewrites these before anything is evaluated
 
 
+def operation_of(function: str) -> Callable[..., Any]:
+    """What works a function out on arrays."""
+    return function if isinstance(function, Curve) else FUNCTIONS[function]
+
+
 def call(function: str, *operands: Expression | float) -> Expression:
     """Apply `function`, folding constants and flattening sums and products."""
     arguments = tuple(a if isinstance(a, Number | Symbol | Call) else Number(float(a)) for a in operands)
@@ -161,6 +167,18 @@ def parts_of(node: Expression, function: str) -> tuple[Expression, ...]:
     return node.arguments if isinstance(node, Call) and node.function == function else (node,)
 
 
+def piecewise(parts: Sequence[Expression]) -> Expression:
+    """From (value, condition, ..., otherwise): the value of the first condition that holds.
+
+    A long list is halved, so that its depth grows only as the logarithm of its length.
+    """
+    if len(parts) == 1:
+        return parts[0]
+    middle = 2 if len(parts) < 40 else len(parts) // 4 * 2
+    early = parts[1] if middle == 2 else call("or", *parts[1:middle:2])
+    return call("where", early, piecewise(parts[: middle - 1]), piecewise(parts[middle:]))
+
+
 def subtract(left: Expression | float, right: Expression | float) -> Expression:
     return call("add", left, call("neg", right))
 
@@ -205,7 +223,7 @@ def substitute(node: Expression, values: Mapping[str, Expression | float]) -> Ex
 
 
 def _apply(function: str, values: list[Any]) -> Any:
-    operation = FUNCTIONS[function]
+    operation = operation_of(function)
     result = reduce(operation, values) if function in VARIADIC else operation(*values)
     return np.asarray(result, dtype=np.float64) if function in LOGICAL else result
 

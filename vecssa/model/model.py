@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
+from functools import cached_property
 from graphlib import CycleError, TopologicalSorter
 from typing import TYPE_CHECKING, Any, NoReturn, TypeVar
 
@@ -15,9 +16,11 @@ from vecssa.model.display import as_html, as_text
 from vecssa.model.event import Event, Rule
 from vecssa.model.expression import OVER_VOXELS, Call, Expression, Symbol, names_in, substitute, walk
 from vecssa.model.frozen import FrozenMapping
+from vecssa.model.parts import ModelParts
 from vecssa.model.reaction import Channel, Formula, Reaction, check_not_negative
 from vecssa.model.renaming import renamed_arguments
 from vecssa.model.syntax import CONSTANTS, KEYWORDS, NAME, parse
+from vecssa.model.table import Table, Value, extremes
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -25,7 +28,7 @@ if TYPE_CHECKING:
 Item = TypeVar("Item")
 
 
-class Model:
+class Model(ModelParts):
     """A well-mixed reaction network. It is immutable and picklable.
 
     Parameters
@@ -34,7 +37,7 @@ class Model:
         The initial count of each species.
     reactions : sequence of Reaction
     parameters : mapping, optional
-        Named numbers for use in formulas. A call can override or sweep them.
+        Named numbers, or a `Table` of values in time, for use in formulas. A call can override or sweep them.
     volume : float
         Scales each mass-action propensity by ``volume ** (1 - order)``.
     events : sequence of Event
@@ -47,25 +50,11 @@ class Model:
         Remarks shown with the model. `load_model` lists here the choices that it made.
     """
 
-    species: Mapping[str, int]
-    reactions: tuple[Reaction, ...]
-    parameters: Mapping[str, float]
-    volume: float
-    events: tuple[Event, ...]
-    observables: Mapping[str, Formula]
-    name: str | None
-    units: Mapping[str, str]
-    notes: tuple[str, ...]
-    # The same model with its text read and its observables written out: what the kernels work from.
-    channels: tuple[Channel, ...]
-    rules: tuple[Rule, ...]
-    definitions: Mapping[str, Expression]
-
     def __init__(
         self,
         species: Mapping[str, int],
         reactions: Iterable[Reaction],
-        parameters: Mapping[str, float] | None = None,
+        parameters: Mapping[str, Value] | None = None,
         volume: float = 1,
         events: Iterable[Event] = (),
         observables: Mapping[str, Formula] | None = None,
@@ -81,7 +70,7 @@ class Model:
         if not counts:
             raise ModelError("A model needs at least one species, as in species={'X': 10}.")
         values = {
-            key: finite_number(value, f"The parameter {key}")
+            key: value if isinstance(value, Table) else finite_number(value, f"The parameter {key}")
             for key, value in _named(parameters, "parameters").items()
         }
         formulas = _named(observables, "observables")
@@ -179,16 +168,30 @@ class Model:
                 raise ModelError(f"{what} uses {shorten(name)}, which is no species or parameter. {hint}")
         return substitute(node, values) if values else node
 
-    def check_values(self, parameters: Mapping[str, float]) -> None:
-        """Refuse parameter values that make a rate or a delay negative or undefined."""
-        for reaction in self.reactions:
-            subject = f"reaction {shorten(reaction.label)}"
-            for law in reaction.laws():
-                what = f"The {'propensity' if reaction.rate is None else 'rate'} of {subject}"
-                check_not_negative(substitute(self.resolve(law, what), parameters), what)
+    def check_values(self, parameters: Mapping[str, Value]) -> None:
+        """Refuse parameter values that make a rate or a delay negative or undefined, and tables out of place."""
+        tables = {name for name, value in parameters.items() if isinstance(value, Table)}
+        fixed = {target: "an event assigns to it" for rule in self.rules for target, _ in rule.assignments}
+        fixed |= dict.fromkeys(names_in(*(channel.delay for channel in self.channels)), "a delay uses it")
+        for name in sorted(tables & fixed.keys()):
+            raise ModelError(f"{name} cannot be a Table, as {fixed[name]}. Use a second parameter for that.")
+        for what, law in self._signed:
+            # Two tables need not be at their extremes together.
+            if not tables or len(names_in(law) & tables) < 2:
+                for values in extremes(parameters) if tables else [parameters]:
+                    check_not_negative(substitute(law, values), what)  # type: ignore[arg-type]
+
+    @cached_property
+    def _signed(self) -> list[tuple[str, Expression]]:
+        """The formulas that must not be negative, each with what to call it."""
+        found: dict[Expression, str] = {}
+        for reaction in reversed(self.reactions):
+            what = f"The {'propensity' if reaction.rate is None else 'rate'} of reaction {shorten(reaction.label)}"
+            found |= {self.resolve(law, what): what for law in reaction.laws()}
         for channel in self.channels:
-            what = f"The delay of reaction {shorten(channel.label)}"
-            check_not_negative(substitute(channel.delay, parameters), what)
+            if channel.delay not in found:
+                found[channel.delay] = f"The delay of reaction {shorten(channel.label)}"
+        return [(what, law) for law, what in found.items() if not names_in(law) & self.species.keys()]
 
     def _check_names_differ(self) -> None:
         kinds: dict[str, str] = {}

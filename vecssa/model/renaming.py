@@ -5,20 +5,18 @@ from __future__ import annotations
 import re
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from vecssa.errors import ModelError, shorten, suggest
 from vecssa.model.expression import Call, Number, Symbol, substitute
+from vecssa.model.parts import ModelParts
 from vecssa.model.syntax import CONSTANTS, NAME, NUMBER
-
-if TYPE_CHECKING:
-    from vecssa.model.model import Model
 
 _IN_EQUATION = re.compile(rf"({NAME})")
 _IN_FORMULA = re.compile(rf"{NUMBER}|{NAME}\s*\(|({NAME})")  # neither the e of 1e3 nor a function is a name
 
 
-def renamed_arguments(model: Model, names: Mapping[str, str]) -> dict[str, Any]:
+def renamed_arguments(model: ModelParts, names: Mapping[str, str]) -> dict[str, Any]:
     """The arguments that build `model` again with other names."""
     if not isinstance(names, Mapping):
         raise ModelError(f"rename takes a dict such as {{'old': 'new'}}, not {shorten(names)}.")

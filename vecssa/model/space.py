@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from html import escape
+from itertools import product
 from typing import Any, NoReturn
 
 import numpy as np
@@ -17,6 +18,7 @@ from vecssa.model.grid import BLOCKED, Grid
 from vecssa.model.model import Model
 from vecssa.model.reaction import Channel, check_not_negative
 from vecssa.model.syntax import write
+from vecssa.model.table import Value, extremes
 
 Field = NDArray[np.float64]  # a value for each voxel, in row-major order
 _VOLUME = Symbol("@volume")
@@ -61,7 +63,7 @@ class SpatialModel:
     grid: Grid
     jumps: tuple[Jump, ...]
     species: Mapping[str, NDArray[np.int64]]
-    parameters: Mapping[str, float]  # those that are the same in every voxel
+    parameters: Mapping[str, Value]  # those that are the same in every voxel
     fields: Mapping[str, Field]  # those that are not
     channels: tuple[Channel, ...]  # of one voxel: its reactions, and then each jump as a loss
 
@@ -189,19 +191,18 @@ class SpatialModel:
         ]
 
     def check_values(
-        self, parameters: Mapping[str, float], fields: Mapping[str, Field] | None = None
+        self, parameters: Mapping[str, Value], fields: Mapping[str, Field] | None = None
     ) -> None:
         """Refuse parameter values that make a rate negative or undefined in any voxel."""
         model = self.model
-        known = {**parameters, **self.fields, **(fields or {})}
         rates = [(f"The jump rate of {jump.species}", jump.rate) for jump in self.jumps]
         rates += [
             (f"The rate of reaction {shorten(each.label)}", model.resolve(law, "A rate"))
             for each in model.reactions
             for law in each.laws()
         ]
-        for what, rate in rates:
-            if names_in(rate) <= known.keys():
+        for values, (what, rate) in product(extremes(parameters), rates):
+            if names_in(rate) <= (known := {**values, **self.fields, **(fields or {})}).keys():
                 for extreme in (np.min, np.max):
                     check_not_negative(Number(float(extreme(evaluate(rate, known)))), what)
 
@@ -211,7 +212,7 @@ def read_field(given: Any, grid: Grid, what: str) -> Field:
     if set(getattr(given, "dims", ())) == set(grid.dims):
         given = given.transpose(*grid.dims)
     try:
-        if np.asarray(given).dtype.kind not in "biuf":
+        if np.asarray(given).dtype.kind not in "biuf" or np.ma.is_masked(given):
             raise TypeError
         values = np.array(given, np.float64)
     except (TypeError, ValueError):

@@ -8,7 +8,7 @@ from itertools import pairwise
 from typing import NoReturn
 
 from vecssa.errors import ModelError, finite_number, shorten, suggest
-from vecssa.model.expression import DEEPEST, UNARY, Call, Expression, Number, Symbol, call
+from vecssa.model.expression import DEEPEST, UNARY, Call, Expression, Number, Symbol, call, piecewise
 
 LONGEST = 1_000_000
 NAME = r"[^\W\d]\w*"
@@ -39,8 +39,11 @@ _BINDING = {
 }
 
 
-def parse(formula: object, what: str = "The formula") -> Expression:
-    """Read a number or the text of a formula. `what` names it in errors."""
+def parse(formula: object, what: str = "The formula", statistic: bool = False) -> Expression:
+    """Read a number or the text of a formula. `what` names it in errors.
+
+    In a `statistic`, `max` or `min` of one argument is refused, as it looks like an extreme over time.
+    """
     if isinstance(formula, Number | Symbol | Call):
         return formula
     if callable(formula):
@@ -50,7 +53,7 @@ def parse(formula: object, what: str = "The formula") -> Expression:
     if len(formula) > LONGEST:
         raise ModelError(f"{what} is longer than the limit of {LONGEST:,} characters. Simplify it.")
     try:
-        return _Parser(formula).whole()
+        return _Parser(formula, statistic).whole()
     except ModelError as error:
         raise ModelError(f"{what}, {shorten(formula)}, cannot be read. {error}") from None
 
@@ -58,7 +61,8 @@ def parse(formula: object, what: str = "The formula") -> Expression:
 class _Parser:
     """Precedence climbing, in which a run of equal operators is a loop, so long sums do not recurse."""
 
-    def __init__(self, text: str) -> None:
+    def __init__(self, text: str, statistic: bool) -> None:
+        self.statistic = statistic
         self.waiting = [_SPELLINGS.get(token, token) for token in reversed(_TOKEN.findall(text))]
         self.depth = 0
 
@@ -117,7 +121,13 @@ class _Parser:
             self.refuse("a number, a name or '('")
         self.waiting.pop()
         if self.accept("("):
-            return _named_call(token, self.arguments(")"))
+            arguments, function = self.arguments(")"), _ALIASES.get(token, token)
+            if self.statistic and function in ("max", "min") and len(arguments) == 1:
+                raise ModelError(
+                    f"{function} of one argument is that argument itself. For its extreme over time, use "
+                    f"vs.{function.title()}imum({write(arguments[0])!r})."
+                )
+            return _named_call(token, arguments)
         if self.accept("["):
             return call("index", Symbol(token), *self.arguments("]"))
         return Symbol(token)
@@ -163,10 +173,7 @@ def _named_call(name: str, arguments: list[Expression]) -> Expression:
         return call(function, *arguments)
     if len(arguments) % 2 == 0:
         raise ModelError("Write piecewise(value, condition, ..., otherwise), ending with the otherwise.")
-    node = arguments[-1]
-    for position in range(len(arguments) - 3, -1, -2):
-        node = call("where", arguments[position + 1], arguments[position], node)
-    return node
+    return piecewise(arguments)
 
 
 _WRITTEN = {function: operator for operator, function in (_COMPARISONS | _PRODUCTS).items()} | {

@@ -19,7 +19,7 @@ FORMAT_VERSION = 1  # of stored results; raise it, with a migration, when their 
 def provenance(verb: str, ensemble: Ensemble, seed: int, **more: Any) -> dict[str, Any]:
     """Enough to repeat the call, in types that netCDF and Zarr both keep."""
     model, network = ensemble.model, ensemble.network
-    start = {**network.constants, **dict(zip(network.names, ensemble.base.tolist(), strict=True))}
+    start = {**network.kinetics.constants, **dict(zip(network.names, ensemble.base.tolist(), strict=True))}
     swept = {network.names[row] for row in ensemble.varied}
 
     def overridden(defaults: Any) -> str:

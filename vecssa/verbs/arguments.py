@@ -8,32 +8,16 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from vecssa.errors import ModelError, shorten
+from vecssa.errors import ModelError, finite_array, shorten
 from vecssa.kernels.arrays import Floats
 from vecssa.methods.base import Choice
 
 Kind = TypeVar("Kind")
 
 
-def read_numbers(values: object, what: str) -> Floats:
-    """An array of finite floats, refusing text and the like."""
-    try:
-        array = np.asarray(values)
-        if array.dtype.kind not in "biufO" or values is None:
-            raise TypeError
-        array = array.astype(np.float64)
-    except (TypeError, ValueError, OverflowError):
-        raise ModelError(f"{what} must be a number or a list of numbers, not {shorten(values)}.") from None
-    if not array.size:
-        raise ModelError(f"{what} is empty. Give at least one value.")
-    if not np.isfinite(array).all():
-        raise ModelError(f"{what} must be finite, but holds {array[~np.isfinite(array)].flat[0]}.")
-    return array
-
-
 def read_times(times: ArrayLike) -> Floats:
     """Output times as a 1-D array, or a 0-D one for a single number."""
-    array = read_numbers(times, "times")
+    array = finite_array(times, "times")
     if array.ndim > 1:
         raise ModelError(f"times must be a number or a flat list, but has the shape {array.shape}.")
     if array.min() < 0:

@@ -9,7 +9,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from vecssa.couplings.base import Coupling
-from vecssa.couplings.default import default_coupling
+from vecssa.couplings.builtin import default_coupling
 from vecssa.execution.runner import Runner
 from vecssa.execution.seeds import Seed, resolve_seed
 from vecssa.methods.base import Method

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from vecssa.errors import ModelError, SimulationError, shorten, warn, whole_number
+from vecssa.errors import ModelError, SimulationError, finite_array, shorten, warn, whole_number
 from vecssa.estimators.accuracy import Accuracy
 from vecssa.estimators.binning import Binned, choose_edges, gives_whole_numbers
 from vecssa.estimators.driver import Driver
@@ -27,7 +27,7 @@ from vecssa.model.model import Model
 from vecssa.model.space import SpatialModel
 from vecssa.results.distributions import OWN_NAMES, distribution_dataset
 from vecssa.results.estimates import solution_attrs
-from vecssa.verbs.arguments import read_numbers, read_times
+from vecssa.verbs.arguments import read_times
 from vecssa.verbs.overrides import Overrides, build_ensemble
 from vecssa.verbs.questions import output_layout, read_ladder, read_question
 
@@ -96,7 +96,7 @@ def distribution(
     accuracy = Accuracy.read(atol, rtol, rmse, paths, confidence)
     ladder = None if method is None else read_ladder(method).checked(ensemble.network)
     edges, count = _read_bins(bins)
-    shares = np.atleast_1d(read_numbers(quantiles, "quantiles")).ravel()
+    shares = np.atleast_1d(finite_array(quantiles, "quantiles")).ravel()
     if not ((shares > 0) & (shares < 1)).all():
         raise ModelError(f"quantiles must lie between 0 and 1, as 0.5 does, not {shorten(quantiles)}.")
     if (moments := whole_number(moments, "moments")) > MOST_MOMENTS:

@@ -19,6 +19,7 @@ from vecssa.inference.trials import Trials
 from vecssa.model.expression import names_in
 from vecssa.model.model import Model, formulas_of
 from vecssa.model.space import SpatialModel
+from vecssa.model.table import Table
 from vecssa.results.labels import provenance
 from vecssa.results.posteriors import OWN_NAMES, posterior_dataset
 from vecssa.verbs.observations import read_data
@@ -90,7 +91,9 @@ def infer(
         )
 
     rows = {
-        name: xr.DataArray([model.parameters[name]], dims="path") for name in read if name in model.parameters
+        name: xr.DataArray([0.0 if isinstance(value, Table) else value], dims="path")
+        for name, value in model.parameters.items()
+        if name in read
     }
     ensemble = build_ensemble(model, times[-1], {**(parameters or {}), **rows}, initial)
     trials = Trials(Priors(read, ensemble), Distance(ensemble, times, observed, distance), resolve_seed(seed))

@@ -16,6 +16,7 @@ from vecssa.kernels.arrays import Floats
 from vecssa.kernels.network.ensemble import Ensemble
 from vecssa.model.expression import names_in
 from vecssa.model.model import formulas_of
+from vecssa.model.table import Table
 
 _USUAL_STEP = 0.1  # as a share of the value
 _STEP_FROM_ZERO = 0.01
@@ -31,9 +32,13 @@ def read_wrt(wrt: object, ensemble: Ensemble) -> list[str]:
             raise ModelError(
                 f"wrt names the species {name}, but takes parameters. Sweep it with initial= instead."
             )
-        if name in getattr(ensemble.network, "fields", ()):
+        if name in ensemble.network.topology.fields:
             raise ModelError(
                 f"wrt names {name}, which differs by voxel. Give it a factor that does not, and name that."
+            )
+        if isinstance(ensemble.network.kinetics.constants.get(str(name)), Table):
+            raise ModelError(
+                f"wrt names {name}, which is a Table. Multiply it by a parameter, and name that."
             )
         if name not in model.parameters:
             raise ModelError(

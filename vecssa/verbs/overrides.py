@@ -3,22 +3,24 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from functools import lru_cache
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from vecssa.errors import LARGEST_COUNT, ModelError, shorten, suggest, whole_number
+from vecssa.errors import LARGEST_COUNT, ModelError, finite_array, shorten, suggest, whole_number
 from vecssa.execution.memory import check_fits
 from vecssa.kernels.arrays import Floats
 from vecssa.kernels.network.ensemble import Ensemble
+from vecssa.kernels.network.kinetics import Kinetics
 from vecssa.kernels.network.network import Network
-from vecssa.kernels.network.spatial import SpatialNetwork
+from vecssa.kernels.network.topology import WELL_MIXED, Topology
 from vecssa.model.model import Model
 from vecssa.model.space import SpatialModel, read_counts, read_field
-from vecssa.verbs.arguments import read_numbers
+from vecssa.model.table import Table, Value
 
 Overrides = Mapping[str, Any] | None
 
@@ -35,59 +37,81 @@ def build_ensemble(
     parameters: Overrides,
     initial: Overrides,
     taken: Collection[str] = (),
+    origin: float = 0.0,
 ) -> Ensemble:
-    """`taken` are the names of the result's own variables and dimensions, which a sweep must not reuse."""
-    check_model(model)
-    if isinstance(model, SpatialModel):
-        return _build_on_grid(model, float(end), parameters, initial, [*taken, *model.grid.dims])
-    values = _read(parameters, "parameters", model.parameters, model.species, ())
-    counts = {
-        name: _whole(name, array)
-        for name, array in _read(initial, "initial", model.species, model.parameters, taken).items()
-    }
-    for extreme in (np.min, np.max) if values else ():
-        model.check_values(
-            {**model.parameters, **{name: float(extreme(a.values)) for name, a in values.items()}}
-        )
+    """Paths last for `end`, from the time `origin` on the model's clock.
 
-    arrays = {name: array for name, array in (values | counts).items() if array.ndim}
-    sweep, coords = _lay_out(arrays, taken)
-    first = {name: float(array.values.flat[0]) for name, array in (values | counts).items()}
-    network = (
-        Network(
+    `taken` are the names of the result's own variables and dimensions, which a sweep must not reuse.
+    """
+    check_model(model)
+    spatial = model if isinstance(model, SpatialModel) else None
+    local = model.model if isinstance(model, SpatialModel) else model
+    fields, tables = dict(spatial.fields) if spatial else {}, {}
+    if isinstance(parameters, Mapping):
+        parameters = dict(parameters)
+        for name in [name for name in parameters if name in local.parameters]:
+            if isinstance(parameters[name], Table):
+                tables[name], _ = parameters.pop(name), fields.pop(name, None)
+            elif spatial and (
+                name in fields or set(getattr(parameters[name], "dims", ())) & set(spatial.grid.dims)
+            ):
+                fields[name] = read_field(parameters.pop(name), spatial.grid, f"parameters[{name!r}]")
+    values = _read(parameters, "parameters", local.parameters, model.species, ())
+    space = spatial.grid.dims if spatial else ()
+    taken = [*taken, *space]
+    counts = _read_counts(initial, model, taken)
+
+    def at(pick: Callable[[Floats], float]) -> dict[str, Value]:
+        given = {name: float(pick(array.values.ravel())) for name, array in values.items()}
+        return {n: value for n, value in {**model.parameters, **tables, **given}.items() if n not in fields}
+
+    for extreme in (np.min, np.max) if values or tables or spatial else ():
+        if tables:
+            local.check_values({**local.parameters, **at(extreme)})
+        spatial.check_values(at(extreme), fields) if spatial else local.check_values(at(extreme))
+
+    arrays = {name: array for name, array in values.items() if array.ndim}
+    swept = {name: array.sum(space) for name, array in counts.items() if array.ndim > len(space)}
+    sweep, coords = _lay_out(arrays | swept, taken)
+    if spatial or values or tables:
+        spans = {**{name: array.values for name, array in arrays.items()}, **fields}
+        kinetics = Kinetics(
             list(model.species),
             model.channels,
             model.rules,
-            {name: first.get(name, value) for name, value in model.parameters.items()},
-            {name: (a.values.min(), a.values.max()) for name, a in values.items() if a.ndim},
+            at(itemgetter(0)) | dict.fromkeys(fields, 0.0),
+            {name: (each.min(), each.max()) for name, each in spans.items()},
             float(end),
+            origin,
+            {*fields, *model.species} if spatial else set(),
         )
-        if values
-        else _as_written(model, id(model), float(end))
-    )
+        network = Network(kinetics, Topology.of(spatial, fields) if spatial else WELL_MIXED)
+    else:
+        network = _as_written(local, id(local), float(end), origin)
     varied = {network.row_of[name]: _by_column(array, sweep) for name, array in arrays.items()}
-    base = network.start([first.get(name, count) for name, count in model.species.items()])
-    return Ensemble(model, network, base, varied, sweep, coords)
+    for name, like in swept.items():
+        by_voxel = counts[name].values.reshape(network.voxels, *like.shape)
+        for row, each in zip(network.rows_of([name]), by_voxel, strict=True):
+            varied[row] = _by_column(like.copy(data=each), sweep)
+    first = {**model.species, **{name: array.values for name, array in counts.items()}}
+    base = [np.asarray(each).reshape(network.voxels, -1)[:, 0] for each in first.values()]
+    return Ensemble(model, network, network.start(np.concatenate(base)), varied, sweep, coords)
 
 
 @lru_cache(maxsize=4)
-def _as_written(model: Model, identity: int, end: float) -> Network:
+def _as_written(model: Model, identity: int, end: float, origin: float) -> Network:
     """Compiling takes longer than a short run. `identity` keeps apart equal models whose labels differ."""
-    return Network(list(model.species), model.channels, model.rules, model.parameters, {}, end)
+    return Network(
+        Kinetics(list(model.species), model.channels, model.rules, model.parameters, {}, end, origin)
+    )
 
 
-def _build_on_grid(
-    model: SpatialModel, end: float, parameters: Overrides, initial: Overrides, taken: Collection[str]
-) -> Ensemble:
-    """Here an array of counts gives one for each voxel, and so does a parameter over the grid's dimensions."""
-    grid, fields = model.grid, dict(model.fields)
-    if isinstance(parameters, Mapping):
-        parameters = dict(parameters)
-        for name in parameters.keys() & model.model.parameters.keys():
-            if name in fields or set(getattr(parameters[name], "dims", ())) & set(grid.dims):
-                fields[name] = read_field(parameters.pop(name), grid, f"parameters[{name!r}]")
-    values = _read(parameters, "parameters", model.model.parameters, model.species, ())
-    if isinstance(initial, Mapping):
+def _read_counts(
+    initial: Overrides, model: Model | SpatialModel, taken: Collection[str]
+) -> dict[str, xr.DataArray]:
+    """On a grid, an array of counts gives one for each voxel, and the grid's dimensions come first."""
+    grid = model.grid if isinstance(model, SpatialModel) else None
+    if grid and isinstance(initial, Mapping):
         initial = {
             name: given
             if isinstance(given, xr.DataArray) or name not in model.species
@@ -96,32 +120,13 @@ def _build_on_grid(
         }
     counts = {}
     for name, array in _read(initial, "initial", model.species, model.parameters, taken).items():
-        sizes = {dim: array.sizes.get(dim, size) for dim, size in zip(grid.dims, grid.shape, strict=True)}
-        read_field(np.zeros(tuple(sizes.values())), grid, f"initial[{name!r}]")
-        array = _whole(name, array).expand_dims({d: size for d, size in sizes.items() if d not in array.dims})
-        counts[name] = array.transpose(*grid.dims, ...).drop_vars(grid.dims, errors="ignore")
-
-    uniform = {name: value for name, value in model.parameters.items() if name not in fields}
-    for extreme in (np.min, np.max):
-        model.check_values(uniform | {name: float(extreme(a.values)) for name, a in values.items()}, fields)
-    arrays = {name: array for name, array in values.items() if array.ndim}
-    swept = {name: array.sum(grid.dims) for name, array in counts.items() if array.ndim > len(grid.dims)}
-    sweep, coords = _lay_out(arrays | swept, taken)
-    network = SpatialNetwork(
-        model,
-        uniform | {name: float(array.values.flat[0]) for name, array in values.items()},
-        {name: (array.values.min(), array.values.max()) for name, array in arrays.items()},
-        fields,
-        end,
-    )
-    varied = {network.row_of[name]: _by_column(array, sweep) for name, array in arrays.items()}
-    for name in swept:
-        by_voxel = counts[name].values.reshape(grid.size, *swept[name].shape)
-        for row, each in zip(network.rows_of([name]), by_voxel, strict=True):
-            varied[row] = _by_column(swept[name].copy(data=each), sweep)
-    first = {**model.species, **{name: array.values for name, array in counts.items()}}
-    base = network.start(np.concatenate([each.reshape(grid.size, -1)[:, 0] for each in first.values()]))
-    return Ensemble(model, network, base, varied, sweep, coords)
+        counts[name] = array = _whole(name, array)
+        if grid:
+            sizes = {dim: array.sizes.get(dim, size) for dim, size in zip(grid.dims, grid.shape, strict=True)}
+            read_field(np.zeros(tuple(sizes.values())), grid, f"initial[{name!r}]")
+            array = array.expand_dims({dim: size for dim, size in sizes.items() if dim not in array.dims})
+            counts[name] = array.transpose(*grid.dims, ...).drop_vars(grid.dims, errors="ignore")
+    return counts
 
 
 def _by_column(array: xr.DataArray, sweep: Mapping[str, int]) -> Floats:
@@ -142,7 +147,7 @@ def _read(
             other = "initial" if what == "parameters" else "parameters"
             hint = f"Give it in {other}=." if name in others else suggest(name, known)
             raise ModelError(f"{what}= names {shorten(name)}, which the model does not have there. {hint}")
-        numbers = read_numbers(value, f"{what}[{name!r}]")
+        numbers = finite_array(value, f"{what}[{name!r}]")
         if isinstance(value, xr.DataArray):
             arrays[name] = value.copy(data=numbers)
         elif numbers.ndim > 1:

@@ -17,6 +17,7 @@ from vecssa.execution.memory import check_fits, memory_bytes
 from vecssa.execution.runner import Runner, Task
 from vecssa.execution.seeds import Purpose, split_evenly, stream
 from vecssa.kernels.arrays import Floats
+from vecssa.kernels.leap.scarcity import ScarcityWatch
 from vecssa.kernels.network.ensemble import Ensemble
 from vecssa.kernels.network.large_arrays import evaluate_large
 from vecssa.kernels.observe.event_log import EventLog
@@ -109,8 +110,11 @@ class PathJob:
             else EventLog(rows or [0], count, memory_bytes() / 4 * count / self.columns)
             for _ in self.methods
         ]
+        # A pair's coarse side is meant to be rough, but single paths are taken at their word.
+        doubts = [] if self.coupling or self.methods[0].exact else [ScarcityWatch(network, count)]
         sides = [
-            Side(method, network, state, [seen]) for method, seen in zip(self.methods, observers, strict=True)
+            Side(method, network, state, [seen, *doubts])
+            for method, seen in zip(self.methods, observers, strict=True)
         ]
         all_stats = self.coupling.run(sides[0], sides[1], rng) if self.coupling else [sides[0].run_alone(rng)]
 

@@ -10,7 +10,6 @@ import xarray as xr
 from vecssa.errors import ModelError, shorten
 from vecssa.estimators.question import Question
 from vecssa.kernels.arrays import Floats
-from vecssa.kernels.network.spatial import SpatialNetwork
 from vecssa.model.expression import evaluate, names_in
 from vecssa.model.model import formulas_of
 from vecssa.results.labels import FORMAT_VERSION
@@ -20,7 +19,7 @@ def fingerprint(question: Question) -> str:
     """A digest of the question: its formulas' values at fixed points, so that how they are stored is free."""
     ensemble, model = question.ensemble, question.ensemble.model
     network = ensemble.network
-    formulas = formulas_of(network.channels, network.rules)
+    formulas = formulas_of(network.kinetics.channels, network.kinetics.rules)
     formulas += [probe.formula for probe in question.probes if probe.formula is not None]
     names = sorted(names_in(*formulas))
     points = {
@@ -28,10 +27,10 @@ def fingerprint(question: Question) -> str:
         for place, name in enumerate(names)
     }
     points["time"] = np.linspace(0, network.end, 150)
-    given = [*network.species, *network.ranges]
+    given = [*network.species, *(name for name in network.kinetics.ranges if name in network.row_of)]
     parts = [
         [(channel.reactants, channel.products) for channel in model.channels],
-        [[target for target, _ in rule.assignments] for rule in network.rules],
+        [[target for target, _ in rule.assignments] for rule in network.kinetics.rules],
         [_digits(evaluate(formula, points)) for formula in formulas],
         [probe.text.replace(" ", "") for probe in question.probes],
         [
@@ -40,10 +39,10 @@ def fingerprint(question: Question) -> str:
         ],
         _digits(question.times),
     ]
-    if isinstance(network, SpatialNetwork):
+    if network.spatial:
         parts += [
-            [repr(network.grid)],
-            [(name, _digits(values)) for name, values in sorted(network.fields.items())],
+            [repr(getattr(model, "grid", None))],
+            [(name, _digits(values)) for name, values in sorted(network.topology.fields.items())],
         ]
     return hashlib.sha256(repr(parts).encode()).hexdigest()[:16]
 

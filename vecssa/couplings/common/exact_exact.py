@@ -5,27 +5,28 @@ Nothing is stored. A gap is a function of its path, channel and number, so each 
 
 from __future__ import annotations
 
-from dataclasses import replace
+from collections.abc import Sequence
 
 import numpy as np
 
 from vecssa.couplings.base import Side
-from vecssa.kernels.arrays import Floats
-from vecssa.kernels.exact.arrivals import KEYED_GAP_COST, keyed_gaps
-from vecssa.kernels.exact.run import run_exact
+from vecssa.kernels import costs
+from vecssa.kernels.exact.arrivals import keyed_gaps
+from vecssa.kernels.exact.run import ExactRun
 from vecssa.kernels.exact.steppers.cheapest import next_reaction_stepper
 from vecssa.kernels.random.uniform import draw_key
 from vecssa.kernels.run import RunStats
 
 
-def run_exact_pair(
-    coarse: Side, fine: Side, mesh: Floats, rng: np.random.Generator
+def run_pair(
+    coarse: Side, fine: Side, rng: np.random.Generator, mesh: float | Sequence[float] = ()
 ) -> tuple[RunStats, RunStats]:
-    gaps = keyed_gaps(draw_key(rng))
+    times = np.arange(1, fine.network.end / mesh) * mesh if isinstance(mesh, float) else np.array(mesh)
+    gaps, key = keyed_gaps(draw_key(rng)), int(draw_key(rng))
 
     def run(side: Side) -> RunStats:
-        stepper = next_reaction_stepper(side.network, rng, gaps, mesh)
-        stats = run_exact(side.network, side.state, side.observers, stepper)
-        return replace(stats, work=stats.work + KEYED_GAP_COST * stats.steps.sum())
+        stepper = next_reaction_stepper(side.network, np.random.default_rng(key), gaps, times)
+        stepper.tick_cost += costs.KEYED_GAP
+        return ExactRun(side.network, side.state, stepper).finish(side.observers)
 
     return run(coarse), run(fine)

@@ -13,15 +13,17 @@ from functools import cached_property, lru_cache
 import numpy as np
 
 from vecssa.couplings.base import Side
-from vecssa.kernels.arrays import Floats, pick
-from vecssa.kernels.exact.stretch import Block, Stretch
+from vecssa.kernels.arrays import Floats, Mask, pick
+from vecssa.kernels.exact.stretch import Stretch
 from vecssa.kernels.network.events import truth_name
+from vecssa.kernels.network.kinetics import RUNNING, Kinetics
 from vecssa.kernels.network.network import Network
-from vecssa.kernels.observe.observers import Observer
+from vecssa.kernels.network.switches import PASSED, REACHED
+from vecssa.kernels.observe.observers import Observers, abandoned_by_both
 from vecssa.kernels.observe.span import Rest, Span
 from vecssa.kernels.run import RunStats
 from vecssa.methods.direct import Direct
-from vecssa.model.expression import ZERO, Expression, Symbol, call, names_in, substitute, subtract
+from vecssa.model.expression import TIME, ZERO, Expression, Symbol, call, names_in, substitute, subtract
 from vecssa.model.reaction import Channel
 
 Matches = tuple[tuple[int, int], ...]  # pairs of channels, (coarse, fine), that share firings
@@ -30,10 +32,10 @@ Matches = tuple[tuple[int, int], ...]  # pairs of channels, (coarse, fine), that
 class JoinedNetwork(Network):
     """Two networks as one. Names on the fine side gain a prime."""
 
-    def __init__(self, coarse: Network, fine: Network, matches: Matches) -> None:
+    def __init__(self, coarse: Kinetics, fine: Kinetics, matches: Matches) -> None:
         sides = coarse, fine
         names = [
-            {name: name + mark for name in (*side.species, *side.ranges)}
+            {n: n + mark + "*" * (n == RUNNING.name) for n in (*side.species, *side.ranges)}
             for side, mark in zip(sides, ("", "'"), strict=True)
         ]
         channels = [
@@ -70,14 +72,18 @@ class JoinedNetwork(Network):
             for name, span in side.ranges.items()
         }
         species = [new[name] for side, new in zip(sides, names, strict=True) for name in side.species]
-        super().__init__(species, joined, rules, dict.fromkeys(ranges, 0.0), ranges, fine.end)
-
-        self.unproven = [c for c, (i, j) in enumerate(origins) if i in coarse.unproven or j in fine.unproven]
+        kinetics = Kinetics(species, joined, rules, dict.fromkeys(ranges, 0.0), ranges, fine.end)
+        kinetics.unproven = [
+            c for c, (i, j) in enumerate(origins) if i in coarse.unproven or j in fine.unproven
+        ]
+        super().__init__(kinetics)
         # For each side: the channel that each joined one fires there, and the joined rows that are its state.
         self.channels_of = np.array([*origins, (coarse.size, fine.size)]).T
-        names[1] |= {truth_name(i): truth_name(i + len(coarse.rules)) for i in range(len(fine.rules))}
+        for new, first in zip(names, (0, len(coarse.rules)), strict=True):
+            new |= {truth_name(i): truth_name(first + i) for i in range(len(rules) - first)}
+            new |= {clock.name: clock.name for clock in (TIME, REACHED, PASSED) if clock.name in self.row_of}
         self.side_rows = [
-            [self.row_of[new.get(name, name)] for name in side.names]
+            {row: self.row_of[new[name]] for row, name in enumerate(side.names) if name in new}
             for side, new in zip(sides, names, strict=True)
         ]
 
@@ -98,51 +104,53 @@ def _renamed(channel: Channel, names: Mapping[str, str]) -> Channel:
 _joined = lru_cache(maxsize=4)(JoinedNetwork)
 
 
-def run_exact_pair(
+def run_pair(
     coarse: Side, fine: Side, rng: np.random.Generator, matches: Matches | None = None
 ) -> tuple[RunStats, RunStats]:
     """Without `matches`, the two networks have the same channels, and each is matched with itself."""
     if matches is None:
         matches = tuple((channel, channel) for channel in range(fine.network.size))
-    network = _joined(coarse.network, fine.network, matches)
-    state = np.empty((len(network.names), fine.state.shape[1]))
-    views = []
-    for which, side in enumerate((coarse, fine)):
-        state[network.side_rows[which]] = side.state
-        views.append(_SideView(side, network, which))
-    stats = Direct().run(network, state, views, rng)
-    first, second = (RunStats(view.steps, stats.trimmed, stats.work / 2) for view in views)
+    network = _joined(coarse.network.kinetics, fine.network.kinetics, matches)
+    state = network.start(np.zeros(len(network.species)))[:, None].repeat(fine.state.shape[1], axis=1)
+    for rows, side in zip(network.side_rows, (coarse, fine), strict=True):
+        state[list(rows.values())] = side.state[list(rows)]
+    halves = _Halves([_Half(side, network, which) for which, side in enumerate((coarse, fine))])
+    stats = Direct().run(network, state, [halves], rng)
+    first, second = (RunStats(half.steps, stats.trimmed, stats.work / 2) for half in halves.members)
     return first, second
 
 
-class _SideView(Observer):
+class _Half(Observers):
     """Shows one side's observers their half of the joined path."""
 
     def __init__(self, side: Side, joined: JoinedNetwork, which: int) -> None:
-        self._side = side
-        self._rows = joined.side_rows[which]
+        super().__init__(side.observers)
+        self._network = side.network
+        self._rows = [joined.side_rows[which].get(row, 0) for row in range(len(side.state))]
         self._channels = joined.channels_of[which].astype(np.min_scalar_type(side.network.size))
-        self.values_per_tick = max([0, *(observer.values_per_tick for observer in side.observers)])
-        self.reads_exposure = any(observer.reads_exposure for observer in side.observers)
-        self.reads_times = any(observer.reads_times for observer in side.observers)
         self.steps = np.zeros(side.state.shape[1], np.int64)
 
     @cached_property
     def _own(self) -> Floats:
         """Which joined channels make up each of this side's. It is large, and most runs never need it."""
-        return (np.arange(self._side.network.size)[:, None] == self._channels[:-1]).astype(np.float64)
+        return (np.arange(self._network.size)[:, None] == self._channels[:-1]).astype(np.float64)
 
     def observe(self, span: Span) -> None:
-        network = self._side.network
-        half: Span
-        if isinstance(span, Stretch):
-            block = Block(span.state[self._rows], span.start, span.columns)
-            half = Stretch(network, block, span.clock, pick(self._channels, span.channels))
-            if self.reads_exposure and span.exposure is not None:
-                half.exposure, half.was_cut = self._own @ span.exposure, span.was_cut
-            self.steps[span.columns] += half.firings
-        else:
+        if not isinstance(span, Stretch):
             state = span.state_at(self._rows, np.arange(span.columns.size), span.start)
-            half = Rest(span.columns, state, network.end, network.counted)
-        for observer in self._side.observers:
-            observer.observe(half)
+            super().observe(Rest(self._network, span.columns, state))
+            return
+        self._network.kinetics.set_switches(state := span.state[self._rows])
+        half = Stretch(self._network, state, span.columns, span.clock, pick(self._channels, span.channels))
+        half.key = span.key
+        if span.exposure is not None and self.needs().exposure:
+            half.exposure, half.was_cut = self._own @ span.exposure, span.was_cut
+        self.steps[span.columns] += half.firings
+        super().observe(half)
+
+
+class _Halves(Observers):
+    members: list[_Half]  # type: ignore[assignment]
+
+    def abandoned(self) -> Mask | None:
+        return abandoned_by_both(*self.members)

@@ -1,99 +1,101 @@
 """An exact side and a leaping side (thesis Algorithm 3.2, arranged as in Algorithm 6.5).
 
-The exact side runs as it does alone, and the leap follows it as an observer. It takes each exact firing with
-probability min(1, frozen / exact propensity), and adds firings of its own at the rate by which its frozen
-propensity is the larger. Together these are a Poisson process at the frozen rate.
+The leap takes each exact firing with probability min(1, frozen / exact propensity), and adds firings of its own at
+the rate by which its frozen propensity is the larger. Together these are a Poisson process at the frozen rate.
 """
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 
 from vecssa.couplings.base import Side
-from vecssa.kernels.arrays import EVERY, Lanes, pick, put
+from vecssa.couplings.following import Follower
+from vecssa.kernels.arrays import EVERY, Floats, Lanes, Mask, accumulate, count_true, pick, put
 from vecssa.kernels.exact.stretch import Stretch
-from vecssa.kernels.leap.poisson_leap import Leaper
-from vecssa.kernels.observe.observers import Observer
-from vecssa.kernels.observe.span import Span
 from vecssa.kernels.random.poisson import poisson
 from vecssa.kernels.random.uniform import fill_uniform
-from vecssa.kernels.run import RunStats
-from vecssa.methods.base import PoissonLeap
 
 _CACHED = 1 << 17  # propensities of a stretch
 
 
-def run_exact_and_leap(exact: Side, leap: Side, rng: np.random.Generator) -> tuple[RunStats, RunStats]:
-    assert isinstance(leap.method, PoissonLeap)
-    network = exact.network
-    with np.errstate(all="ignore"):
-        leaper = leap.method.leaper(leap.network, leap.state, leap.observers, rng)
-    follower = _Follower(leaper, rng)
-    stats = exact.method.run(network, exact.state, [*exact.observers, follower], rng)
-    following = stats.steps.sum() * (5 + network.rate_cost + network.counted + 1.5 * network.size)
-    leaps = leaper.stats(leaper.steps.sum(), 20 * network.size + leap.method.rule_cost(leap.network))
-    return replace(stats, work=stats.work + following), leaps
+class SplitFollower(Follower):
+    coupling, extra_draws = "split", 1.5
 
-
-class _Follower(Observer):
-    reads_times = True
-
-    def __init__(self, leaper: Leaper, rng: np.random.Generator) -> None:
-        self._leaper, self._rng = leaper, rng
-        self._taken = np.zeros(leaper.rates.shape)  # exact firings taken into the current leap
-        self._owed = np.zeros(leaper.rates.shape)  # the integral of the frozen rate's excess
-        self._ticks_per_leap = 16.0
-        self.values_per_tick = 2 * leaper.network.size + leaper.network.counted
+    def __init__(self, leap: Side, exact: Side, rng: np.random.Generator) -> None:
+        super().__init__(leap, exact, rng)
+        self._taken = np.zeros(self.leap.rates.shape)  # exact firings taken into the current leap
+        self._owed = np.zeros(self.leap.rates.shape)  # the integral of the frozen rate's excess
+        self._ticks_per_leap, self._width = 16.0, self.leap.width
 
     def longest_stretch(self) -> int:
         """A stretch is gone over once for each leap that it meets, so it should meet few, and fit the cache."""
-        return max(8, min(int(self._ticks_per_leap), _CACHED // max(1, self._taken.size)))
+        return max(8, min(int(self._ticks_per_leap), _CACHED // (len(self._taken) * self._width)))
 
-    def observe(self, span: Span) -> None:
-        if isinstance(span, Stretch):
-            self._follow(span)
-        elif (alive := self._leaper.drop_finished()) is not None:
-            self._taken, self._owed = pick(self._taken, alive), pick(self._owed, alive)
-
-    def _follow(self, stretch: Stretch) -> None:
-        leaper, times, size = self._leaper, stretch.times, stretch.network.size
-        rates = stretch.evaluate(stretch.network.rate_program)[:, :-1]
-        fired = stretch.channels == np.arange(size, dtype=stretch.channels.dtype)[:, None, None]
-        chances = fill_uniform(self._rng, np.empty(stretch.channels.shape))
-        lanes: Lanes = EVERY
+    def follow(self, stretch: Stretch) -> None:
+        leap, times, size, self._width = self.leap, stretch.times, stretch.network.size, stretch.columns.size
+        rates = stretch.evaluate(stretch.network.candidates.rate_program)[:, :-1]
+        fired = stretch.candidates == np.arange(size, dtype=stretch.channels.dtype)[:, None, None]
+        chances = fill_uniform(self.rng, np.empty(stretch.channels.shape))
+        lanes: Lanes = EVERY if self._width == leap.width else stretch.columns
         landings = 0
         while True:
-            frozen, stop = pick(leaper.rates, lanes)[:, None], leaper.stop[lanes]
-            inside = times[1:] <= stop
-            within = np.minimum(times, stop)
-            if lanes is not EVERY:
-                inside &= times[1:] > leaper.start[lanes]
-                np.maximum(within, leaper.start[lanes], out=within)
+            frozen, start = pick(leap.rates, lanes)[:, None], leap.now[lanes]
             scratch = rates * chances
             taken = scratch < frozen
             taken &= fired
-            taken &= inside
+            if landings:
+                taken &= times[1:] > start
+            np.minimum(rates, frozen, out=scratch)
+            if leap.exact is not None:
+                self._end_at_exact_firing(lanes, times, taken, frozen - scratch)
+            stop = leap.stop[lanes]
+            taken &= times[1:] <= stop
+            within = np.clip(times, start, stop) if landings else np.minimum(times, stop)
+            covered = np.einsum("jkn,kn->jn", scratch, np.nan_to_num(within[1:] - within[:-1], copy=False))
             put(
                 self._taken,
                 lanes,
                 pick(self._taken, lanes) + np.add.reduce(taken.view(np.uint8), 1, np.uint16),
             )
-            np.minimum(rates, frozen, out=scratch)
-            covered = np.einsum("jkn,kn->jn", scratch, within[1:] - within[:-1])
             put(
                 self._owed, lanes, pick(self._owed, lanes) + frozen[:, 0] * (within[-1] - within[0]) - covered
             )
-
-            over = np.flatnonzero((stop <= times[-1]) & (leaper.start[lanes] < leaper.network.end))
+            over = np.flatnonzero((stop <= times[-1]) & (start < leap.network.end))
             if not over.size:
                 break
             lanes = over if isinstance(lanes, slice) else lanes[over]
-            extra = poisson(self._rng, np.maximum(pick(self._owed, lanes), 0.0))
-            leaper.land(pick(self._taken, lanes) + extra, lanes)
+            owed = np.fmax(pick(self._owed, lanes), 0.0)
+            if leap.exact is not None:
+                owed *= ~pick(leap.exact, lanes)
+            leap.land(pick(self._taken, lanes) + poisson(self.rng, owed), lanes)
             self._taken[:, lanes] = self._owed[:, lanes] = 0
             landings += over.size
             times, rates, fired, chances = (pick(a, over) for a in (times, rates, fired, chances))
-        seen = stretch.channels.size / max(landings, 0.25 * stretch.columns.size)
+        seen = stretch.channels.size / max(landings, 0.25 * self._width)
         self._ticks_per_leap += 0.2 * (seen - self._ticks_per_leap)
+
+    def _end_at_exact_firing(self, lanes: Lanes, times: Floats, taken: Mask, excess: Floats) -> None:
+        """Bring each leap's end forward to the first firing of a channel that it treats exactly, if one comes."""
+        leap = self.leap
+        assert leap.exact is not None
+        exact, columns = pick(leap.exact, lanes)[:, None], leap.columns[lanes]
+        if not exact.any():
+            return
+        first_taken = np.where((taken & exact).any(axis=0), times[1:], np.inf).min(axis=0)
+        stop = np.minimum(leap.stop[lanes], first_taken)
+        # A firing of the leap's own comes when the integral of its excess passes an exponential.
+        within = np.clip(times, leap.now[lanes], stop)
+        excess *= exact
+        pace = excess.sum(axis=0)
+        passed = np.nan_to_num(pace * np.diff(within, axis=0))
+        accumulate(passed)
+        level = self.rng.standard_exponential(stop.size)
+        own = np.flatnonzero(passed[-1] > level)
+        if own.size:
+            tick = count_true(passed[:, own] <= level[own]).astype(np.intp)
+            stop[own] = within[tick + 1, own] - (passed[tick, own] - level[own]) / pace[tick, own]
+            running = excess[:, tick, own].cumsum(axis=0)
+            self._taken[
+                count_true(running[:-1] <= self.rng.random(own.size) * running[-1]), columns[own]
+            ] += 1
+        leap.stop[lanes] = stop

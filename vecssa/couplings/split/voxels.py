@@ -7,22 +7,27 @@ from collections.abc import Sequence
 import numpy as np
 
 from vecssa.couplings.base import Side
-from vecssa.couplings.on_lattice import PairStepper
+from vecssa.couplings.on_lattice import PairStepper, run_on_lattice
 from vecssa.kernels.arrays import Floats, Integers, accumulate, count_true
 from vecssa.kernels.exact.trees import SumTree
 from vecssa.kernels.exact.voxel_updates import repeats
 from vecssa.kernels.network.program import Program
 from vecssa.kernels.random.uniform import fill_uniform
+from vecssa.kernels.run import RunStats
+
+
+def run_pair(coarse: Side, fine: Side, rng: np.random.Generator) -> tuple[RunStats, RunStats]:
+    return run_on_lattice(coarse, fine, SplitStepper(coarse, fine, rng))
 
 
 class SplitStepper(PairStepper):
     """A channel is proposed at the larger of its two `rates`, and fires in each side with that side's share."""
 
-    relative_cost = 1.9
+    coupling = "split"
 
     def __init__(self, coarse: Side, fine: Side, rng: np.random.Generator) -> None:
         super().__init__(coarse, fine, rng)
-        self.rates: Sequence[Program] = [paths.lattice.local.rate_program for paths in self.sides]
+        self.rates: Sequence[Program] = [paths.network.kinetics.rate_program for paths in self.sides]
 
     def resume(self, now: Floats) -> None:
         both = list(zip(self.sides, self.rates, strict=True))
@@ -46,7 +51,7 @@ class SplitStepper(PairStepper):
         place = kind * now.size + paths.lanes
         level = running.take(place) - left  # uniform up to the larger rate, unless rounding overshot
         fires = [(level > 0) & (level <= own.take(place)) for own in rates]
-        return now - np.log(wait) / total, kind * paths.lattice.voxels + voxel, fires
+        return now - np.log(wait) / total, kind * paths.network.voxels + voxel, fires
 
     def refresh(self, voxels: Integers) -> None:
         totals = np.add.reduce(np.maximum(*(read(voxels) for read in self._in_touched)), 0)

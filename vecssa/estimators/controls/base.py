@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from vecssa.estimators.question import Question
+from vecssa.kernels import costs
 from vecssa.kernels.arrays import Floats
 from vecssa.kernels.network.network import Network
 from vecssa.kernels.observe.observers import Noise
@@ -25,8 +26,7 @@ class NoControl(Exception):
 
 
 def allows_controls(method: Method, network: Network) -> bool:
-    """The compensator is summed between firings, so propensities must be constant there."""
-    return method.has_martingale and not network.delayed and not (network.time_dependent and method.exact)
+    return method.has_martingale and not network.kinetics.delayed
 
 
 def knot_count(network: Network, events: float) -> int:
@@ -52,10 +52,7 @@ class Martingale(ABC):
         return self.knots.size * (self.network.counted + self.reads_states * len(self.network.names))
 
     def observer(self, width: int) -> Noise:
-        noise = Noise(self.network, self.knots, width, self.reads_states, self._loose)
-        if self._mostly_replayed:
-            noise.reads_times, noise.reads_exposure = True, False
-        return noise
+        return Noise(self.network, self.knots, width, self.reads_states, self._loose, self._mostly_replayed)
 
     @abstractmethod
     def values(self, observer: Noise) -> Floats:
@@ -73,7 +70,7 @@ class Martingale(ABC):
         else:
             replayed = min(steps, _REPLAYED * lanes * np.count_nonzero(~self._loose))
             stepping = steps * (1 + 0.5 * min(network.size, 20) + 0.1 * network.size)
-            stepping += replayed * (3 + network.rate_cost + 3 * network.counted)
+            stepping += replayed * (3 + costs.rates(network) + 3 * network.counted)
         return stepping + lanes * self.knots.size * (reading + self.knot_cost())
 
 

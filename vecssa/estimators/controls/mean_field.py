@@ -11,13 +11,11 @@ import numpy as np
 
 from vecssa.errors import SimulationError
 from vecssa.estimators.controls.base import NoControl
-from vecssa.kernels.arrays import Floats, Integers
+from vecssa.kernels.arrays import Floats
+from vecssa.kernels.network.jacobian import Jacobian
 from vecssa.kernels.network.network import Network
-from vecssa.kernels.network.program import Program
-from vecssa.kernels.network.spatial import SpatialNetwork
 from vecssa.methods.base import PoissonLeap
-from vecssa.model.calculus import derivative
-from vecssa.model.expression import Expression, names_in
+from vecssa.model.expression import TIME, Expression
 
 LARGEST = 512  # counts; the Jacobians here are dense
 _MOST_EVALUATIONS = 5000
@@ -71,7 +69,7 @@ def solve(network: Network, column: Floats, wanted: Floats) -> MeanPath:
     """Solve the rate equations, stiff or not, at the `wanted` times and wherever the solver steps."""
     from scipy.integrate import solve_ivp
 
-    if network.counted > LARGEST or network.delayed:
+    if network.counted > LARGEST or network.kinetics.delayed:
         raise NoControl
     state, counts, evaluations = column[:, None].copy(), slice(network.counted), 0
 
@@ -136,32 +134,26 @@ def leap(network: Network, column: Floats, method: PoissonLeap) -> MeanPath:
 
 
 def gradients(formulas: Sequence[Expression], network: Network, states: Floats, times: Floats) -> Floats:
-    """Each formula's derivatives in the counts, over (node, formula, count), from the formula trees."""
-    program, places = _slopes(tuple(formulas), network)
-    found = np.zeros((times.size, len(formulas), network.counted))
+    """The derivatives in the counts of formulas of the whole state, over (node, formula, count)."""
     with np.errstate(all="ignore"):
-        found[:, places[0], places[1]] = program(np.vstack([states, times]), times.shape).T
-    return np.nan_to_num(found, posinf=0.0, neginf=0.0)
-
-
-@lru_cache(maxsize=8)
-def _slopes(formulas: tuple[Expression, ...], network: Network) -> tuple[Program, Integers]:
-    row_of = {**network.row_of, "time": len(network.names)}
-    places = [
-        (index, row_of[name])
-        for index, formula in enumerate(formulas)
-        for name in sorted(names_in(formula))
-        if row_of[name] < network.counted
-    ]
-    slopes = [derivative(formulas[index], network.names[row]) for index, row in places]
-    return Program(slopes, row_of), np.array(places, np.intp).reshape(-1, 2).T
+        return _jacobian(network, tuple(formulas))(np.vstack([states, times])).transpose(2, 0, 1)
 
 
 def jacobians(network: Network, states: Floats, times: Floats) -> Floats:
     """The Jacobian of the drift at each node, over (node, count, count)."""
-    if isinstance(network, SpatialNetwork):
-        products = [network.stoichiometry.matrix @ network.rate_jacobian(column) for column in states.T]
-        return np.nan_to_num(
-            np.array([each if isinstance(each, np.ndarray) else each.toarray() for each in products])
+    if network.time_dependent:
+        states[network.row_of[TIME.name]] = times
+    with np.errstate(all="ignore"):
+        return _jacobian(network, None)(states).transpose(2, 0, 1)
+
+
+@lru_cache(maxsize=8)
+def _jacobian(network: Network, formulas: tuple[Expression, ...] | None) -> Jacobian:
+    kinetics = network.kinetics
+    if formulas is None:
+        weights = network.stoichiometry.matrix[:, : network.size]
+        return Jacobian(
+            kinetics.propensities, kinetics.row_of, kinetics.names[: kinetics.counted], weights, network
         )
-    return gradients(network.drift_formulas, network, states, times)
+    row_of = {**network.row_of, TIME.name: len(network.names)}
+    return Jacobian(formulas, row_of, network.names[: network.counted])

@@ -13,7 +13,6 @@ from vecssa.estimators.driver import PILOT
 from vecssa.estimators.moments import Moments
 from vecssa.kernels.arrays import Floats
 from vecssa.kernels.network.network import Network
-from vecssa.kernels.network.spatial import SpatialNetwork
 
 _NARROW = 4.0  # how much more an event costs on a narrow block, at most
 
@@ -48,7 +47,7 @@ def leap_latency(network: Network, steps: float, sides: int = 1) -> float:
 
 
 def tick_latency(network: Network, events: float) -> float:
-    if isinstance(network, SpatialNetwork):
+    if network.spatial:
         return events * 80_000
     return events * 500 * (15 + 3 * min(network.size, 20))
 

@@ -9,11 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from vecssa.couplings.base import Coupling
-from vecssa.couplings.common import CommonProcess
-from vecssa.couplings.grouped_sampling import GroupedSampling
-from vecssa.couplings.independent import Independent
-from vecssa.couplings.multi_choice import MultiChoice
-from vecssa.couplings.split import SplitPropensity
+from vecssa.couplings.builtin import CommonProcess, GroupedSampling, Independent, MultiChoice, SplitPropensity
 from vecssa.errors import ModelError, SimulationError
 from vecssa.estimators.accuracy import Accuracy
 from vecssa.estimators.controls.base import NoControl, Scaled, allows_controls
@@ -21,7 +17,7 @@ from vecssa.estimators.differences import Difference
 from vecssa.estimators.driver import PILOT, Driver
 from vecssa.estimators.planning.costs import LevelCost, leap_latency, tick_latency
 from vecssa.kernels.arrays import Floats
-from vecssa.kernels.network.spatial import SpatialNetwork
+from vecssa.kernels.network.network import Network
 from vecssa.kernels.observe.observers import States
 from vecssa.methods.base import Method
 from vecssa.methods.tau_leap import TauLeap
@@ -123,7 +119,7 @@ def _candidates(difference: Difference, method: Method) -> Iterator[Coupling]:
     network = difference.high.ensemble.network
 
     def listed() -> Iterator[Coupling]:
-        if not isinstance(network, SpatialNetwork) or not method.exact:
+        if not network.spatial or not method.exact:
             yield from (SplitPropensity(), CommonProcess())
             return
         yield from (CommonProcess(), GroupedSampling())
@@ -144,7 +140,7 @@ def _candidates(difference: Difference, method: Method) -> Iterator[Coupling]:
         yield Independent()
 
 
-def _settled_count(difference: Difference, network: SpatialNetwork) -> int:
+def _settled_count(difference: Difference, network: Network) -> int:
     """The molecules in the voxel of a typical molecule at the end, from a few rough paths. 0 if they fail."""
     state = difference.high.ensemble.start_paths(np.zeros(4, np.intp))[:, :16]
     seen = States(range(network.counted), np.array([network.end]), state.shape[1])
@@ -152,5 +148,5 @@ def _settled_count(difference: Difference, network: SpatialNetwork) -> int:
         TauLeap(network.end / 2000).run(network, state, [seen], np.random.default_rng(0))
     except SimulationError:
         return 0
-    totals = np.sort(seen.values.reshape(-1, network.grid.size * state.shape[1]).sum(axis=0))
+    totals = np.sort(seen.values.reshape(-1, network.voxels * state.shape[1]).sum(axis=0))
     return int(totals[totals.cumsum().searchsorted(totals.sum() / 2)])

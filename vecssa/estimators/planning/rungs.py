@@ -8,9 +8,8 @@ import numpy as np
 
 from vecssa.estimators.controls.mean_field import MeanPath, jacobians
 from vecssa.estimators.planning.costs import LevelCost, leap_latency
+from vecssa.kernels import costs
 from vecssa.kernels.arrays import Floats
-from vecssa.kernels.leap.poisson_leap import DRAW_COST
-from vecssa.kernels.leap.r_leap import SHARE_COST
 from vecssa.kernels.network.network import Network
 from vecssa.methods.adaptive_tau_leap import AdaptiveTauLeap
 from vecssa.methods.base import Method
@@ -29,8 +28,8 @@ class Rung:
     steps: float
 
     def cost(self, network: Network, points: int, sides: int = 1) -> LevelCost:
-        draw = SHARE_COST if isinstance(self.method, RLeap) else DRAW_COST
-        step = 10 + network.rate_cost + network.counted + draw * network.size
+        draw = costs.MULTINOMIAL_SHARE if isinstance(self.method, RLeap) else costs.POISSON_DRAW
+        step = 10 + costs.rates(network) + network.counted + draw * network.size
         # The sides of such a pair land apart, and its lanes at different times.
         if sides > 1 and not isinstance(self.method, TauLeap):
             sides *= 2

@@ -12,8 +12,7 @@ from itertools import pairwise
 import numpy as np
 
 from vecssa.couplings.base import Coupling
-from vecssa.couplings.common import CommonProcess
-from vecssa.couplings.split import SplitPropensity
+from vecssa.couplings.builtin import CommonProcess, SplitPropensity
 from vecssa.errors import ModelError
 from vecssa.estimators.accuracy import Accuracy
 from vecssa.estimators.controls import learned
@@ -36,7 +35,6 @@ from vecssa.estimators.planning.rungs import Rung, families, steps_to_follow
 from vecssa.estimators.question import Question
 from vecssa.estimators.samplers import Batch
 from vecssa.kernels.arrays import Floats
-from vecssa.kernels.network.spatial import SpatialNetwork
 from vecssa.methods.base import Method
 from vecssa.methods.direct import Direct
 
@@ -322,9 +320,7 @@ class _Survey:
         exact = self.search.exact_cost(np.empty(0), self.controls if controlled else None)
         network, is_split = self.search.network, isinstance(self.coupling, SplitPropensity)
         following = plain.work * (2.5 if is_split else 4)
-        if not (
-            is_split and isinstance(network, SpatialNetwork)
-        ):  # the leap looks at every channel at every event
+        if not (is_split and network.spatial):  # the leap looks at every channel at every event
             following = max(following, self.search.events * self.search.points * 3 * network.size)
 
         def correction(coarse: int, fine: int) -> LevelCost:

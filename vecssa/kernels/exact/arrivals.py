@@ -6,17 +6,17 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from vecssa.kernels import costs
 from vecssa.kernels.arrays import Floats, Integers, accumulate
 from vecssa.kernels.exact.steppers.next_reaction import Gaps
 from vecssa.kernels.exact.stretch import Stretch
 from vecssa.kernels.network.network import Network
 from vecssa.kernels.network.program import Program
 from vecssa.kernels.observe.observers import Observer
-from vecssa.kernels.observe.span import Span
+from vecssa.kernels.observe.span import Needs, Span
 from vecssa.kernels.random.uniform import keyed_uniform, scramble
 
 MOST_RECORDED = 1 << 23  # arrivals held for one block
-KEYED_GAP_COST = 8.0  # counted work, beyond that of a fresh gap
 
 
 def keyed_gaps(key: np.uint64) -> Gaps:
@@ -36,18 +36,21 @@ class RecordedArrivals(Observer):
     Past what the path used, or what there was room to keep, they go on with `fresh` gaps.
     """
 
-    reads_times = True
-
     def __init__(self, network: Network, channels: Sequence[int], width: int, fresh: Gaps) -> None:
         self._channels, self._fresh = channels, fresh
-        self._program = Program([network.propensities[channel] for channel in channels], network.row_of)
+        self._program = Program(
+            [network.kinetics.propensities[channel] for channel in channels], network.row_of
+        )
         self._slot_of = np.full(network.size + 1, -1)
         self._slot_of[list(channels)] = np.arange(len(channels))
         self._room = max(1, MOST_RECORDED // (len(channels) * width))
         self._elapsed = np.zeros((len(channels), width))
         self._counts = np.zeros((len(channels), width), np.intp)
         self._arrivals = np.zeros((self._room + 1, len(channels), width))  # untouched pages take no memory
-        self.tick_cost = 2 + 2.0 * len(self._program.rows) + 1.5 * len(channels) + 0.3 * len(self._program)
+        self.tick_cost = costs.formula_tick(len(self._program.rows) + len(channels), len(self._program))
+
+    def needs(self) -> Needs:
+        return Needs(times=True, values_per_tick=len(self._program.rows) + len(self._channels))
 
     def observe(self, span: Span) -> None:
         if not isinstance(span, Stretch):

@@ -6,10 +6,13 @@ import numpy as np
 
 from vecssa.errors import LARGEST_COUNT
 from vecssa.kernels.arrays import Floats
-from vecssa.kernels.exact.stretch import Block
 from vecssa.kernels.network.network import Network
+from vecssa.model.expression import names_in
 
 _DETERMINISTIC = 1000  # from a count this large, growth follows the rate equations closely
+
+
+_HOPELESS = 1e8  # a count past which a path is not waited for, whatever chance might yet do
 
 
 class ExplosionWatch:
@@ -24,16 +27,16 @@ class ExplosionWatch:
         self._next_look = 1 << 22
         self._largest = _DETERMINISTIC / 2.0
 
-    def look(self, block: Block, ticks: int) -> None:
-        self._work += ticks * (block.width + 16)
+    def look(self, state: Floats, times: Floats, ticks: int) -> None:
+        self._work += ticks * (times.size + 16)
         if self._work < self._next_look:
             return
         self._next_look *= 2
-        fullest = block.state[: self._network.counted].max(axis=0)
+        fullest = state[: self._network.counted].max(axis=0)
         lane = int(fullest.argmax())
         if fullest[lane] > 1.5 * self._largest and fullest[lane] >= _DETERMINISTIC:
             self._largest = fullest[lane]
-            column, now = block.state[:, [lane]], block.now[[lane]]
+            column, now = state[:, [lane]], times[[lane]]
             if self._blows_up(column.copy(), now.copy()):
                 problem = (
                     "makes the model explode: counts are bound to pass 2^53 before the end. They run away"
@@ -43,8 +46,9 @@ class ExplosionWatch:
     def _blows_up(self, state: Floats, now: Floats) -> bool:
         network = self._network
         counts, limit = state[: network.counted], network.next_stop(state)
-        if network.delayed:
+        if network.kinetics.delayed:
             return False
+        hopeless = bool(counts.max() > _HOPELESS)
         for _ in range(1000):
             drift = network.stoichiometry.matrix @ network.rates(state, now)
             step = 0.05 / (np.abs(drift) / np.maximum(counts, 1.0)).max()
@@ -53,5 +57,15 @@ class ExplosionWatch:
             if not now < limit or (network.alarm is not None and network.alarm(state, (1,)).any()):
                 return False
             if counts.max() > LARGEST_COUNT:
-                return True
+                return hopeless or not self._hangs_on_chance(state, now)
         return False
+
+    def _hangs_on_chance(self, state: Floats, now: Floats) -> bool:
+        """Whether the growth, or an event that could end it, reads a scarce count, which the equations misjudge."""
+        network, counts = self._network, state[: self._network.counted, 0]
+        gains = network.stoichiometry.table([int(counts.argmax())])[0, : network.size]
+        law = network.kinetics.propensities[
+            int((gains * network.rates(state, now)[:, 0]).argmax()) // network.voxels
+        ]
+        read = sorted(names_in(law, *network.kinetics.triggers) & network.kinetics.changing)
+        return not network.spatial and bool((counts[network.rows_of(read)] < _DETERMINISTIC).any())

@@ -43,7 +43,7 @@ class Firing:
     def _in_bytes(self, network: Network, channel: Integers, spare: Floats) -> list[Instruction]:
         """Bytes are several times as quick to add as floats, so each change is put together in bytes."""
         table = network.stoichiometry.table(range(network.counted))[:, : network.size]
-        read = set(network.cumulative_program.rows)
+        read = set(network.kinetics.cumulative_program.rows)
         self._late_rows = [row for row in range(network.counted) if row not in read and table[row].any()]
         self._late = [
             (j, column[:, None]) for j, column in enumerate(table[self._late_rows].T) if column.any()

@@ -1,127 +1,127 @@
-"""The loop that every exact method shares: stretches, cut back at events and at the end."""
+"""Exact paths: stretches of ticks, cut back at events and at the end."""
 
 from __future__ import annotations
-
-from abc import ABC, abstractmethod
-from collections.abc import Sequence
 
 import numpy as np
 
 from vecssa.errors import LARGEST_COUNT
-from vecssa.kernels.arrays import Floats, Integers, aligned, count_true, pick
+from vecssa.kernels import costs
+from vecssa.kernels.arrays import EVERY, Floats, Integers, Mask, count_true, pick
 from vecssa.kernels.exact.explosion import ExplosionWatch
-from vecssa.kernels.exact.stretch import Block, Stretch
-from vecssa.kernels.heartbeat import heartbeat
+from vecssa.kernels.exact.stepper import Block, Stepper
+from vecssa.kernels.exact.stretch import Stretch
+from vecssa.kernels.exact.thinning import Thinning
 from vecssa.kernels.network.network import Network
-from vecssa.kernels.observe.observers import Observer
-from vecssa.kernels.observe.span import Rest
-from vecssa.kernels.run import RunStats
+from vecssa.kernels.run import Run
 
-_WATCHED_VALUES = 1 << 23
 _NO_LANES = np.empty(0, np.intp)
 
 
-class Stepper(ABC):
-    """Makes a block's next exact ticks, heedless of events and of the end."""
+class ExactRun(Run):
+    """A run whose ticks are made by a stepper."""
 
-    tick_cost: float  # counted work per lane
+    def __init__(self, network: Network, state: Floats, stepper: Stepper, time: float | Floats = 0.0) -> None:
+        super().__init__(network, state, stepper.rng, time)
+        self.stepper, self._explosion = stepper, ExplosionWatch(network)
+        self.thinning = Thinning(network, self.rng) if network.time_dependent else None
+        self._ticks, self._idle_ticks, self._last_ticks = max(4, 256 // max(self.width, 1)), 0, 0
+        self._headroom = 0.0  # the ticks that cannot take a count to the limit
+        self._tick_cost = stepper.tick_cost + costs.thinning_tick(network)
+        self.work = costs.PATH_START * self.width * self._tick_cost
+        with np.errstate(all="ignore"):
+            network.settle(self.state, self.now)
+            if self.thinning and network.end:
+                self.thinning.renew(self.state, self.now)
 
-    def __init__(self, network: Network, rng: np.random.Generator) -> None:
-        self.network = network
-        self.rng = rng
+    def block(self) -> Block:
+        """The lanes as they stand, and where each must next stop."""
+        block = Block(
+            self.state, self.now, self.columns, self.steps.size, np.inf, self.observer.needs(), self.thinning
+        )
+        block.limit = np.minimum(self.network.next_stop(self.state), self.stepper.next_stop(block))
+        block.limit = np.minimum(block.limit, self.until)
+        if self.thinning:  # a lane that is done has no new window, and must not be sent back
+            block.limit = np.maximum(np.minimum(block.limit, self.thinning.window_end(self.state)), self.now)
+        return block
 
-    def longest(self, width: int) -> int:
-        """The most ticks that a stretch should have."""
-        return 32
+    def step(self) -> None:
+        network, block = self.network, self.block()
+        ticks = min(self._ticks, self.stepper.longest(self.width), block.needs.most_ticks(self.width))
+        if ticks > self._headroom:
+            network.check_counts(self.state, self.now)
+            largest_change = max(network.stoichiometry.largest, 1.0)
+            self._headroom = (LARGEST_COUNT - self.state[: network.counted].max()) / largest_change
+            ticks = int(max(1, min(ticks, self._headroom)))
+        if self.thinning:
+            ticks = self.thinning.begin(self.state, ticks, block.needs.candidates)
+        stretch = self.stepper.advance(block, ticks)
+        self._last_ticks = ticks = len(stretch.channels)
+        self._headroom -= ticks
+        if self._headroom <= 0:  # before any cut, which could not undo a sum that was rounded
+            network.check_counts(self.state, np.fmin(stretch.stop, self.until))
+        if self.thinning:
+            block.limit = self.thinning.end(stretch, block.limit)
+        stopped = _cut_back(self.stepper.network, stretch, block.limit)
+        self.record(stretch)
+        going = stopped[self.now[stopped] < self.until]
+        # Stretches grow until cuts waste much of them.
+        wasted = (ticks - stretch.firings[going]).sum() / (ticks * self.width) if going.size else 0.0
+        growth = 1 if wasted >= 0.2 else 2 if going.size else 4
+        self._ticks = max(2, ticks // 2) if wasted > 0.5 else ticks * growth
+        if self.thinning and self.thinning.is_stale():
+            stopped, going = np.arange(self.width), np.flatnonzero(self.now < self.until)
+        if going.size:
+            self.stepper.rewind(stretch, going)
+        self.settle(stopped)
+        if going.size:
+            block.now = self.now
+            self.stepper.restart(block, going)
 
-    def next_stop(self, block: Block) -> Floats | float:
-        """When each lane must next stop for the stepper's own sake."""
-        return np.inf
+    def record(self, stretch: Stretch) -> None:
+        """Show and count a stretch that stands."""
+        self.observer.observe(stretch)
+        self.now = stretch.stop.copy()
+        self.steps[self.columns if self.width < self.steps.size else EVERY] += stretch.firings
+        self.work += float(stretch.firings.sum()) * self._tick_cost
+        if not self.observer.needs().limits_growth:
+            self._explosion.look(self.state, self.now, len(stretch.channels))
 
-    @abstractmethod
-    def advance(self, block: Block, ticks: int) -> Stretch:
-        """Move `block.state` on by `ticks` ticks. A lane in which nothing can fire waits for ever."""
+    def settle(self, lanes: Integers) -> None:
+        """Run the events of lanes that have stopped, and make ready and check those that can go on."""
+        network = self.network
+        if not lanes.size:
+            return
+        if network.has_stops:
+            network.settle(state := pick(self.state, lanes), self.now[lanes])
+            self.state[:, lanes] = state
+            self._headroom *= not network.kinetics.rules
+        lanes = lanes[self.now[lanes] < network.end]
+        if not lanes.size:
+            return
+        state, now = pick(self.state, lanes), self.now[lanes]
+        if self.thinning:
+            self.thinning.renew(state, now)
+            self.state[network.counted :, lanes] = state[network.counted :]
+        rates = network.candidates.rates(state, now)
+        network.check_rates(rates, state, now)
+        if not rates.sum(axis=0).max() < np.inf:
+            lane = rates.sum(axis=0).argmax()
+            network.fail_by_growth("makes the total propensity overflow", state[:, lane], now[lane])
 
-    def rewind(self, stretch: Stretch, lanes: Integers) -> None:  # noqa: B027
-        """These lanes were cut back and will go on. Their events have not yet been run."""
+    def worth_retiring(self, done: Mask) -> bool:
+        """Finished lanes idle along until that has cost more than dropping them does."""
+        finished = int(np.count_nonzero(done))
+        self._idle_ticks += finished * self._last_ticks
+        return finished == self.width or self._idle_ticks * 8 > self.state.size + 4 * self.width
 
-    def restart(self, block: Block, lanes: Integers) -> None:  # noqa: B027
-        """These lanes were cut back or changed by events, so anything cached about them is stale."""
+    def retire(self, done: Mask) -> Integers:
+        self.stepper.keep(left := super().retire(done))
+        self._idle_ticks = 0
+        return left
 
-    def keep(self, lanes: Integers) -> None:  # noqa: B027
-        """The block has dropped all but these lanes."""
-
-
-def run_exact(network: Network, state: Floats, observers: Sequence[Observer], stepper: Stepper) -> RunStats:
-    """Run paths from `state` (row, lane) to the network's end time."""
-    width = state.shape[1]
-    block = Block(aligned(state.shape), np.zeros(width), np.arange(width))
-    block.state[...] = state
-    block.tracks_exposure = any(observer.reads_exposure for observer in observers)
-    block.needs_times = any(observer.reads_times for observer in observers)
-    steps = np.zeros(width, np.int64)
-    explosion = ExplosionWatch(network)
-    watches_growth = not any(observer.limits_growth for observer in observers)
-    largest_change = max(network.stoichiometry.largest, 1.0)
-    ticks, idle_ticks = max(4, 256 // max(width, 1)), 0
-    headroom = 0.0  # the ticks that cannot take a count to the limit
-    with np.errstate(all="ignore"):
-        network.settle(block.state, block.now)
-        while block.width:
-            ticks = min(ticks, stepper.longest(block.width), watchable(observers, block.width))
-            block.limit = np.minimum(network.next_stop(block.state), stepper.next_stop(block))
-            if ticks > headroom:
-                network.check_counts(block.state, block.now)
-                headroom = (LARGEST_COUNT - block.state[: network.counted].max()) / largest_change
-                ticks = int(max(1, min(ticks, headroom)))
-            stretch = stepper.advance(block, ticks)
-            ticks = len(stretch.channels)
-            headroom -= ticks
-            if headroom <= 0:  # before any cut, which could not undo a sum that was rounded
-                network.check_counts(block.state, np.fmin(stretch.stop, network.end))
-            stopped = _cut_back(network, stretch, block.limit)
-            for observer in observers:
-                observer.observe(stretch)
-            block.now = stretch.stop.copy()
-            steps[block.columns if block.width < width else slice(None)] += stretch.firings
-            if (going := stopped[block.now[stopped] < network.end]).size:
-                stepper.rewind(stretch, going)
-            _settle(network, block, stopped, stepper)
-            if stopped.size and network.rules:
-                headroom = 0.0
-            if watches_growth:
-                explosion.look(block, ticks)
-
-            done = block.now >= network.end
-            for observer in observers:
-                if observer.abandoned is not None:
-                    done |= observer.abandoned[block.columns]
-            finished = int(np.count_nonzero(done))
-            # Stretches grow until cuts waste much of them.
-            wasted = (ticks - stretch.firings[going]).sum() / (ticks * block.width) if going.size else 0.0
-            idle_ticks += finished * ticks
-            ticks = (
-                max(2, ticks // 2)
-                if wasted > 0.5
-                else ticks * (2 if going.size else 4)
-                if wasted < 0.2
-                else ticks
-            )
-            # Finished lanes idle along until that has cost more than dropping them does.
-            if finished == block.width or idle_ticks * 8 > block.state.size + 4 * block.width * bool(
-                finished
-            ):
-                _drop(network, block, done, observers, stepper)
-                idle_ticks = 0
-            heartbeat(lambda: 1 - (network.end - block.now).sum() / (network.end * width or 1))
-    return RunStats(steps, np.zeros(width, np.int64), float(steps.sum() + 8 * width) * stepper.tick_cost)
-
-
-def watchable(observers: Sequence[Observer], width: int) -> int:
-    """The most ticks that the observers can be shown at once."""
-    values = max([1, *(observer.values_per_tick for observer in observers)])
-    fitting = max(2, _WATCHED_VALUES // (width * values))
-    return min([fitting, *(observer.longest_stretch() for observer in observers)])
+    def renumbered(self, columns: Integers) -> None:
+        self.stepper.renumbered(columns)
+        self._headroom = 0.0
 
 
 def _cut_back(network: Network, stretch: Stretch, limit: Floats | float) -> Integers:
@@ -148,34 +148,3 @@ def _cut_back(network: Network, stretch: Stretch, limit: Floats | float) -> Inte
             if overdrawn.any():  # step back to the state that allowed it, for the checks to report
                 stretch.cut(lanes[overdrawn], ticks[overdrawn] - 1, stretch.stop[lanes[overdrawn]])
     return np.flatnonzero(stopped)
-
-
-def _settle(network: Network, block: Block, lanes: Integers, stepper: Stepper) -> None:
-    """Run events on the lanes that stopped, and check those that go on."""
-    if not lanes.size:
-        return
-    if network.has_stops:
-        state = pick(block.state, lanes)
-        network.settle(state, block.now[lanes])
-        block.state[:, lanes] = state
-    lanes = lanes[block.now[lanes] < network.end]
-    if lanes.size:
-        state, now = pick(block.state, lanes), block.now[lanes]
-        rates = network.rates(state, now)
-        network.check_rates(rates, state, now)
-        if not rates.sum(axis=0).max() < np.inf:
-            lane = rates.sum(axis=0).argmax()
-            network.fail_by_growth("makes the total propensity overflow", state[:, lane], now[lane])
-        stepper.restart(block, lanes)
-
-
-def _drop(
-    network: Network, block: Block, done: np.ndarray, observers: Sequence[Observer], stepper: Stepper
-) -> None:
-    ended = np.flatnonzero(done & (block.now >= network.end))
-    rest = Rest(block.columns[ended], pick(block.state, ended), network.end, network.counted)
-    for observer in observers:
-        observer.observe(rest)
-    alive = np.flatnonzero(~done)
-    block.keep(alive)
-    stepper.keep(alive)

@@ -8,45 +8,22 @@ an event or the end is cut back, and a state along the way is rebuilt from the r
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
-from vecssa.kernels.arrays import EVERY, Floats, Integers, Lanes, Mask, accumulate, aligned, count_true, pick
+from vecssa.kernels.arrays import EVERY, Floats, Integers, Lanes, Mask, accumulate, count_true, pick
 from vecssa.kernels.exact.tick_times import TickTimes
 from vecssa.kernels.network.network import Network
 from vecssa.kernels.network.program import Program
 from vecssa.kernels.observe.span import Span
+from vecssa.kernels.random.uniform import keyed_uniform, scramble
+from vecssa.model.expression import TIME
 
 _REPLAYED_ROWS = 12  # with more rows than this, undoing single firings beats replaying every row
 
 
-@dataclass
-class Block:
-    """Paths in progress: `state` (row, lane), each lane's time, and which path each lane is.
-
-    `limit` is when each lane must next stop. With `tracks_exposure`, a stepper that can integrate the
-    propensities cheaply as it goes should do so. With `needs_times`, every tick's time will be asked for.
-    """
-
-    state: Floats
-    now: Floats
-    columns: Integers
-    limit: Floats | float = np.inf
-    tracks_exposure: bool = False
-    needs_times: bool = False
-
-    @property
-    def width(self) -> int:
-        return self.columns.size
-
-    def keep(self, lanes: Integers) -> None:
-        self.state = self.state.take(lanes, 1, aligned((len(self.state), lanes.size)), "clip")
-        self.now, self.columns = self.now.take(lanes), self.columns.take(lanes)
-
-
 class Stretch(Span):
-    """Tick k of a lane fires `channels[k]` at `times[k + 1]`, and `block.state` is the state after all of them.
+    """Tick k of a lane fires `channels[k]` at `times[k + 1]`, and `state` is the state after all of them.
 
     A tick may fire nothing. `firings` counts those that do, and a stepper that never idles can say so.
     `exposure`, if the stepper gives it, is each channel's integrated propensity before any cut.
@@ -55,25 +32,38 @@ class Stretch(Span):
     def __init__(
         self,
         network: Network,
-        block: Block,
+        state: Floats,
+        columns: Integers,
         times: Floats | TickTimes,
         channels: Integers,
         never_idle: bool = False,
     ) -> None:
-        self.network = network
-        self.state = block.state
-        self.columns = block.columns
+        self.network, self.state, self.columns = network, state, columns
         self.clock = times if isinstance(times, TickTimes) else TickTimes(times)
-        self.channels = channels
+        self.channels = self.candidates = channels
         self.start, self.stop = self.clock.start, self.clock.stop
-        self.firings = np.full(block.width, len(channels)) if never_idle else self._count(channels)
+        self.firings = np.full(columns.size, len(channels)) if never_idle else self._count(channels)
         self.exposure: Floats | None = None
         self.was_cut: list[Integers] = []
         self._traces: dict[int, Floats] = {}
+        self.key = np.uint64(0)
+
+    def thinned(self, network: Network, proposed: Integers | None, key: np.uint64) -> None:
+        """The ticks were made under bounds on this network's propensities. Some that were `proposed` did not fire."""
+        self.network, self.exposure, self.key = network, None, key
+        self.firings = self._count(self.channels)
+        if proposed is not None:
+            self.candidates = np.minimum(self.channels, proposed).astype(self.channels.dtype)
 
     @property
     def times(self) -> Floats:
         return self.clock.of(EVERY)
+
+    @property
+    def waits(self) -> Floats:
+        """The time before each tick. A path that stays as it is for ever adds nothing to any integral."""
+        waits = self.times[1:] - self.times[:-1]
+        return waits if self.network.end < np.inf else np.nan_to_num(waits, posinf=0.0)
 
     def _count(self, channels: Integers) -> Integers:
         return count_true(channels < self.network.size).astype(np.int64)
@@ -90,27 +80,41 @@ class Stretch(Span):
             self.state[: table.rows, lanes] -= self.change(np.where(dropped, channels, nothing))
         self.channels[:, lanes] = kept = np.where(dropped, nothing, channels)
         self.firings[lanes] = self._count(kept)
+        if self.candidates is not self.channels:
+            self.candidates[:, lanes] = np.where(dropped, nothing, pick(self.candidates, lanes))
         self.clock.cut(lanes, dropped, self.times[ticks, lanes] if stop is None else stop)
         self._traces.clear()
         self.was_cut.append(lanes)
 
+    def _by_channel(self, channels: Integers) -> Floats:
+        """How often each channel is among `channels` (tick, lane), over (channel, lane)."""
+        nothing, width = self.network.stoichiometry.nothing, channels.shape[1]
+        if nothing <= 16 and width * 8 >= len(channels):
+            return np.array([count_true(channels == j) for j in range(nothing)], np.float64).reshape(
+                -1, width
+            )
+        cells = channels.astype(np.intp) * width + np.arange(width) if width > 1 else channels
+        return (
+            np.bincount(cells.reshape(-1), minlength=(nothing + 1) * width)
+            .reshape(-1, width)[:-1]
+            .astype(np.float64)
+        )
+
     def change(self, channels: Integers) -> Floats:
         """The total change that `channels` (tick, lane) make, over (row, lane)."""
         table, width = self.network.stoichiometry, channels.shape[1]
-        if width * 8 < len(channels) and table.nothing <= 256:
-            cells = (channels.astype(np.intp) * width + np.arange(width) if width > 1 else channels).reshape(
-                -1
-            )
-            counts = np.bincount(cells, minlength=(table.nothing + 1) * width).reshape(-1, width)
-            return table.matrix @ counts[:-1].astype(np.float64)
-        if table.nothing <= 16:
-            firings = np.empty((table.nothing, width))
-            for channel in range(table.nothing):
-                firings[channel] = count_true(channels == channel)
-            return table.matrix @ firings
+        if table.nothing <= max(16, min(256, 2 * len(channels))):
+            return table.matrix @ self._by_channel(channels)
         change = np.zeros((table.rows, width))
         table.add(change, np.arange(width), channels)
         return change
+
+    def _by(self, lanes: Integers, times: Floats) -> Integers:
+        """The channels (tick, query) that had fired by each time."""
+        later = np.arange(len(self.channels))[:, None] >= self.clock.ticks_by(lanes, times)
+        return np.where(
+            later, self.channels.dtype.type(self.network.stoichiometry.nothing), pick(self.channels, lanes)
+        )
 
     def trace(self, rows: Sequence[int]) -> dict[int, Floats]:
         """Each row before tick 0 and after every tick, over (tick + 1, lane); constant rows over (lane)."""
@@ -171,7 +175,7 @@ class Stretch(Span):
 
     def integrate(self, program: Program, lanes: Integers, times: Floats) -> tuple[Floats, Floats]:
         values = self.evaluate(program)
-        durations = self.times[1:] - self.times[:-1]
+        durations = self.waits
         whole = np.einsum("fkn,kn->fn", values[:, :-1], durations)
         if lanes.size * 3 < self.columns.size:
             elapsed = np.minimum(pick(self.times, lanes), times)
@@ -182,26 +186,45 @@ class Stretch(Span):
         accumulate(values[:, :-1])
         return whole, values[:, ticks, lanes] - overrun
 
-    def noise(self, lanes: Integers, times: Floats) -> tuple[Floats, Floats, Floats]:
+    def exposures(self, lanes: Integers, times: Floats) -> tuple[Floats, Floats]:
+        """Each channel's integrated propensity, in all and up to each query."""
+        if self.network.time_dependent:
+            return self._sampled_exposure(EVERY, self.stop), self._sampled_exposure(lanes, times)
         if self.exposure is None or lanes.size * 2 > self.columns.size:
-            return self._replayed_noise(lanes, times)
-        whole = self.change(self.channels) - self.network.stoichiometry.matrix @ self.exposure
+            return self.integrate(self.network.rate_program, lanes, times)
         moved = self.stop > self.start
-        np.copyto(whole, 0.0, where=~moved)
+        whole = np.where(moved, self.exposure, 0.0)
         again = np.unique(np.concatenate([lanes, *(cut[moved[cut]] for cut in self.was_cut)]))
         if not again.size:
-            return whole, whole[:, :0], self.state[:, :0]
-        block = Block(pick(self.state, again), self.start[again], self.columns[again])
-        part = Stretch(self.network, block, self.clock.of(again), pick(self.channels, again))
-        whole[:, again], partial, state = part._replayed_noise(again.searchsorted(lanes), times)
-        return whole, partial, state
+            return whole, whole[:, :0]
+        state, channels = pick(self.state, again), pick(self.channels, again)
+        part = Stretch(self.network, state, self.columns[again], self.clock.of(again), channels)
+        whole[:, again], partial = part.integrate(self.network.rate_program, again.searchsorted(lanes), times)
+        return whole, partial
 
-    def _replayed_noise(self, lanes: Integers, times: Floats) -> tuple[Floats, Floats, Floats]:
-        counted = self.network.counted
-        first = np.stack([row[0] for row in self.trace(range(counted)).values()])
-        whole, partial = self.integrate(self.network.drift_program, lanes, times)
+    def _sampled_exposure(self, lanes: Lanes, until: Floats) -> Floats:
+        """Each wait times the propensity at a random time within it, which has exactly the integral's mean."""
+        program, times = self.network.rate_program, np.minimum(pick(self.times, lanes), until)
+        rows = {row: pick(trace, lanes) for row, trace in self.trace(program.rows).items()}
+        rows = {row: trace[:-1] if trace.ndim > 1 else trace for row, trace in rows.items()}
+        waits = np.nan_to_num(times[1:] - times[:-1], posinf=0.0)
+        shares = keyed_uniform(scramble(self.key, self.columns[lanes]), np.arange(len(waits))[:, None])
+        rows[self.network.row_of[TIME.name]] = times[:-1] + shares * waits
+        return np.einsum("jkn,kn->jn", np.nan_to_num(program(rows, waits.shape), copy=False), waits)
+
+    def channel_sums(self, lanes: Integers, times: Floats) -> tuple[Floats, Floats]:
+        size, (whole, partial) = self.network.size, self.exposures(lanes, times)
+        so_far = self._by_channel(self._by(lanes, times))[:size] if lanes.size else partial
+        return np.array([self._by_channel(self.channels)[:size], whole]), np.array([so_far, partial])
+
+    def noise(self, lanes: Integers, times: Floats) -> tuple[Floats, Floats, Floats]:
+        matrix, counted = self.network.stoichiometry.matrix, self.network.counted
+        change, (whole, partial) = self.change(self.channels), self.exposures(lanes, times)
+        if not lanes.size:
+            return change - matrix @ whole, change[:, :0], self.state[:, :0]
         state = self.state_at(range(len(self.state)), lanes, times)
-        return self.state[:counted] - first - whole, state[:counted] - pick(first, lanes) - partial, state
+        so_far = state[:counted] - pick(self.state[:counted] - change, lanes)
+        return change - matrix @ whole, so_far - matrix @ partial, state
 
     def first_time(self, condition: Program) -> Floats:
         return np.where(self.evaluate(condition)[0] != 0, self.times, np.inf).min(axis=0)

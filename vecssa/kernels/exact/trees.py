@@ -7,10 +7,7 @@ import math
 import numpy as np
 
 from vecssa.kernels.arrays import Floats, Integers, count_true
-
-
-def depth_for(leaves: int) -> int:
-    return max(1, math.ceil(math.log2(max(leaves, 1)) / 4))
+from vecssa.kernels.costs import tree_depth
 
 
 class SumTree:
@@ -19,7 +16,7 @@ class SumTree:
     def __init__(self, values: Floats) -> None:
         """`values` is over (leaf, owner)."""
         self._leaves, owners = values.shape
-        depth = depth_for(self._leaves)
+        depth = tree_depth(self._leaves)
         self._branch = math.ceil(self._leaves ** (1 / depth) - 1e-9)
         self._span = self._branch**depth
         self._levels = [np.zeros((owners * self._branch**level, self._branch)) for level in range(depth)]

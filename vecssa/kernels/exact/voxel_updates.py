@@ -6,40 +6,78 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from vecssa.kernels.arrays import Floats, Integers, Lanes, Mask, pick
+from vecssa.kernels.arrays import Floats, Integers, Lanes, Mask, aligned, execute, pick
+from vecssa.kernels.exact.stepper import Block
 from vecssa.kernels.exact.steppers.next_reaction import Gaps
-from vecssa.kernels.exact.stretch import Block, Stretch
+from vecssa.kernels.exact.stretch import Stretch
 from vecssa.kernels.exact.trees import MinTree
-from vecssa.kernels.network.lattice import VoxelReader, lattice_of
 from vecssa.kernels.network.network import Network
 from vecssa.kernels.network.program import Program
-from vecssa.model.expression import Expression
+from vecssa.model.expression import Expression, Symbol, call
+
+
+class VoxelReader:
+    """Evaluates local formulas in `count` chosen voxels of each lane, from whatever `state` then holds."""
+
+    def __init__(self, network: Network, program: Program, state: Floats, count: int) -> None:
+        width = state.shape[1]
+        self._width, self._lanes = np.array(width), np.arange(width)
+        self._places: Integers = np.empty((count, width), np.intp)
+        self._values = aligned((program.outputs, count, width))
+        self._counts, self._fields, rows = [], [], {}
+        for row in program.rows:
+            rows[row] = state[network.shared[row]] if row in network.shared else aligned((count, width))
+            if row in network.fields:
+                self._fields.append((network.fields[row], rows[row]))
+            elif row not in network.shared:
+                self._counts.append((state[row * network.voxels :].reshape(-1), rows[row]))
+        self._calls = program.bind(rows, self._values)
+
+    def __call__(self, voxels: Integers) -> Floats:
+        """Over (formula, voxel, lane), for `voxels` (voxel, lane). The next call overwrites it."""
+        np.multiply(voxels, self._width, self._places)
+        self._places += self._lanes
+        for counts, out in self._counts:
+            counts.take(self._places, None, out, "clip")
+        for field, out in self._fields:
+            field.take(voxels, None, out, "clip")
+        execute(self._calls)
+        return self._values
 
 
 class VoxelPaths:
     """A block's state, and the firing of channels in it. It is never run past a stop, so a fault is real."""
 
     def __init__(self, network: Network) -> None:
-        self.network, self.lattice = network, lattice_of(network)
-        self.nothing = network.size
+        self.network, self.nothing = network, network.size
+        kinetics, tests = network.kinetics, network.kinetics.infinity_tests()
+        for channel in kinetics.unproven:
+            law = kinetics.propensities[channel]
+            tests.append(call("lt", law, 0))
+            for name, need in kinetics.needs(channel).items():
+                tests.append(call("and", call("lt", Symbol(name), need), call("gt", law, 0)))
+        # Non-zero in a voxel where a propensity is negative or infinite, or could fire without its reactants.
+        self._faults = self.compile([call("add", *tests)]) if tests else None
 
     def compile(self, formulas: Sequence[Expression], cumulative: bool = False) -> Program:
-        return Program(formulas, self.lattice.local.row_of, cumulative)
+        return Program(formulas, self.network.kinetics.row_of, cumulative)
 
     def attach(self, state: Floats, now: Floats) -> None:
         self.state, self.lanes = state, np.arange(now.size)
         self.check(now)
-        self._fault = self.reader(self.lattice.fault) if self.lattice.fault else None
-        self._rates = [self.reader(self.lattice.local.rate_program) for _ in range(2)]
-        self._kind_starts = np.arange(self.lattice.kinds)[:, None, None] * (self.lattice.voxels * now.size)
+        self._fault = self.reader(self._faults) if self._faults else None
+        self._rates = [self.reader(self.network.kinetics.rate_program) for _ in range(2)]
+        self._kind_starts = np.arange(self.network.kinetics.size)[:, None, None] * (
+            self.network.voxels * now.size
+        )
 
     def begin_stretch(self, block: Block) -> None:
         """A propensity's integral is its last value times the duration, less each change times its own delay."""
-        self._start = block.now
-        self._changes = np.zeros(self.nothing * block.width) if block.tracks_exposure else None
+        self._start, self._thinning, self._tick = block.now, block.thinning, 0
+        self._changes = np.zeros(self.nothing * block.width) if block.needs.exposure else None
 
     def stretch(self, block: Block, times: Floats, channels: Integers) -> Stretch:
-        stretch = Stretch(self.network, block, times, channels)
+        stretch = Stretch(self.network, block.state, block.columns, times, channels)
         if self._changes is not None:
             exposure = self.network.rates(self.state, times[-1]) * (times[-1] - self._start)
             stretch.exposure = exposure - self._changes.reshape(exposure.shape)
@@ -47,16 +85,20 @@ class VoxelPaths:
 
     def reader(self, program: Program, count: int | None = None) -> VoxelReader:
         """By default it reads as many voxels as a channel can touch."""
-        return VoxelReader(self.lattice, program, self.state, count or len(self.lattice.touched))
+        return VoxelReader(self.network, program, self.state, count or len(self.network.touched))
 
     def everywhere(self, program: Program, lanes: Lanes = slice(None)) -> Floats:
         state = pick(self.state, lanes)
-        return self.lattice.evaluate(program, state, state.shape[1:])
+        return self.network.evaluate(program, state, state.shape[1:])
 
     def touched(self, channels: Integers) -> Integers:
-        return self.lattice.touched.take(channels, axis=1)
+        return self.network.touched.take(channels, axis=1)
 
     def fire(self, channels: Integers, voxels: Integers, now: Floats) -> None:
+        """Thinning may reject some of `channels`, in place. They touch `voxels`, and come at `now`."""
+        if self._thinning:
+            self._thinning.reject(self._tick, self.state, channels, now)
+            self._tick += 1
         before = None if self._changes is None else self._rates[0](voxels)
         self.network.stoichiometry.add(self.state, self.lanes, channels)
         if self._changes is not None and before is not None:
@@ -86,10 +128,10 @@ class Clocks:
 
     def __init__(self, paths: VoxelPaths, rates: Program, gaps: Gaps, columns: Integers) -> None:
         self._paths, self._rates, self._gaps, self._columns = paths, rates, gaps, columns
-        lattice = paths.lattice
+        network = paths.network
         # The last bits of a time are given over to its channel, so that the least time says whose it is.
         self._label_bits = (1 << paths.nothing.bit_length()) - 1
-        self._first_labels = np.arange(lattice.kinds)[:, None, None] * lattice.voxels
+        self._first_labels = np.arange(network.kinetics.size)[:, None, None] * network.voxels
         self._slack = np.empty((paths.nothing + 1, columns.size))
         self._numbers = np.empty(self._slack.shape, np.int64)
         self.begin(np.arange(columns.size), np.zeros(columns.size, np.int64))
@@ -116,7 +158,7 @@ class Clocks:
         """Call after the state's array, or any slack, has changed."""
         paths = self._paths
         rates = paths.everywhere(self._rates)
-        voxels = np.arange(paths.lattice.voxels)[:, None]
+        voxels = np.arange(paths.network.voxels)[:, None]
         self._tree = MinTree(self._keys(self._slack[:-1].reshape(rates.shape) / rates, voxels))
         self._before, self._after = paths.reader(self._rates), paths.reader(self._rates)
         self._first_places = self._first_labels * paths.lanes.size

@@ -2,22 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-
 import numpy as np
 
-from vecssa.kernels.arrays import EVERY, Floats, Integers, Mask, pick, put
+from vecssa.kernels import costs
+from vecssa.kernels.arrays import EVERY, Floats, Mask, pick, put
 from vecssa.kernels.exact.explosion import ExplosionWatch
-from vecssa.kernels.exact.stretch import Block
-from vecssa.kernels.heartbeat import heartbeat
-from vecssa.kernels.leap.poisson_leap import Leaper
+from vecssa.kernels.leap.run import LeapRun
 from vecssa.kernels.network.network import Network
-from vecssa.kernels.observe.observers import Observer
 from vecssa.kernels.random.binomial import draw_multinomial
-from vecssa.kernels.run import RunStats
-
-SHARE_COST = 40.0  # counted work of one channel's share of a multinomial draw
-_TICKS_PER_LEAP = 64  # the exact ticks that take about as long to compute
 
 
 def share_out(rng: np.random.Generator, events: Floats, weights: Floats) -> Floats:
@@ -40,42 +32,48 @@ def arrivals_by(rng: np.random.Generator, events: Floats, share: Floats) -> Floa
     return found
 
 
-class RLeaper(Leaper):
-    """A leap ends with its `size`-th arrival, or at `stop` if that comes first.
+class _NoTimeLimit:
+    def next_refresh(self, network: Network, state: Floats, rates: Floats, now: Floats) -> Floats:
+        return np.full(now.shape, np.inf)
 
-    It runs at the frozen total propensity. So far it has had `firings` in `used` units of the process's time,
+    def exact_channels(self, network: Network, state: Floats) -> None:
+        return None
+
+    def rule_cost(self, network: Network) -> float:
+        return 60 + costs.MULTINOMIAL_SHARE * (network.size - 1) - costs.POISSON_DRAW * network.size
+
+
+class RLeapRun(LeapRun):
+    """A leap ends with its `size`-th arrival, or at `stop` if that comes first (thesis Algorithm 2.4).
+
+    It runs at the frozen total propensity. Since `now` it has had `firings` in `used` units of the process's time,
     and `owed` arrivals are still to come.
     """
 
+    per_lane = (*LeapRun.per_lane, "firings", "owed", "used")
+
     def __init__(
-        self,
-        network: Network,
-        state: Floats,
-        observers: Sequence[Observer],
-        size: int,
-        rng: np.random.Generator,
+        self, network: Network, state: Floats, size: int, rng: np.random.Generator, time: float | Floats = 0.0
     ) -> None:
-        super().__init__(network, state, observers, self._longest_leap, rng)
-        self._size, self._explosion = size, ExplosionWatch(network)
+        super().__init__(network, state, _NoTimeLimit(), rng, time)
+        self.size, self._explosion = size, ExplosionWatch(network)
         self.firings = np.zeros(self.rates.shape)
         self.owed, self.used = np.full(self.width, float(size)), np.zeros(self.width)
-
-    @staticmethod
-    def _longest_leap(state: Floats, rates: Floats, now: Floats) -> Floats:
-        return np.full(now.shape, np.inf)
 
     def _check(self, state: Floats, rates: Floats, now: Floats, stop: Floats) -> None:
         super()._check(state, rates, now, now)  # however fast it runs, a leap has a set number of firings
 
     @property
     def going(self) -> Mask:
-        return self.start < self.network.end
+        return self.now < self.until
 
     def room(self) -> Floats:
-        """The process's time that is left before the leap must stop."""
-        return np.maximum(self.rates.sum(axis=0) * (self.stop - self.start) - self.used, 0.0)
+        """The process's time that is left before the leap must stop or pause."""
+        return np.fmax(
+            self.rates.sum(axis=0) * (np.minimum(self.stop, self.until) - self.now) - self.used, 0.0
+        )
 
-    def take(self, firings: Floats, events: Floats, length: Floats, stopped: Mask) -> None:
+    def add(self, firings: Floats, events: Floats, length: Floats, stopped: Mask) -> None:
         """Add a piece of the process to every leap, and land those that are complete or have `stopped`."""
         self.firings += firings
         self.owed -= events
@@ -83,30 +81,17 @@ class RLeaper(Leaper):
         due = np.flatnonzero((stopped | (self.owed == 0)) & self.going)
         if not due.size:
             return
-        complete = self.owed.take(due) == 0
-        last_arrival = self.start.take(due) + self.used.take(due) / pick(self.rates, due).sum(axis=0)
-        self.stop[due] = np.where(complete, np.fmin(last_arrival, self.stop.take(due)), self.stop.take(due))
-        spread = 1 - complete / self._size
+        complete, stop = self.owed.take(due) == 0, self.stop.take(due)
+        last_arrival = self.now.take(due) + self.used.take(due) / pick(self.rates, due).sum(axis=0)
+        self.stop[due] = stop = np.where(complete, np.fmin(last_arrival, np.minimum(stop, self.until)), stop)
         lanes = EVERY if due.size == self.width else due
-        self.land(pick(self.firings, due), lanes, spread)
-        self.firings[:, lanes], self.owed[lanes], self.used[lanes] = 0, self._size, 0
-        self._explosion.look(Block(self.state, self.start, self.columns), _TICKS_PER_LEAP)
+        self.land(pick(self.firings, due), lanes, 1 - complete / self.size)
+        self.firings[:, lanes], self.used[lanes] = 0, 0
+        self.owed[lanes] = np.where(stop > self.until, self.owed[lanes], self.size)
+        self._explosion.look(self.state, self.now, costs.TICKS_PER_R_LEAP)
 
-    def keep(self, lanes: Integers) -> None:
-        super().keep(lanes)
-        self.firings, self.owed, self.used = (pick(a, lanes) for a in (self.firings, self.owed, self.used))
-
-    def finish(self, rng: np.random.Generator) -> None:
-        """Run on alone to the end (thesis Algorithm 2.4)."""
-        self.drop_finished()
-        while self.width:
-            length = rng.standard_gamma(self.owed)
-            share = self.room() / length
-            events = arrivals_by(rng, self.owed, share)
-            self.take(share_out(rng, events, self.rates), events, length, share < 1)
-            self.drop_finished()
-            heartbeat(self.share_done)
-
-    def r_stats(self, draws: float) -> RunStats:
-        """`draws` counts the multinomial draws, summed over lanes, that this side is charged with."""
-        return self.stats(0, 60 + SHARE_COST * (self.network.size - 1) * draws / max(self.steps.sum(), 1))
+    def step(self) -> None:
+        length = self.rng.standard_gamma(self.owed)
+        share = self.room() / length
+        events = arrivals_by(self.rng, self.owed, share)
+        self.add(share_out(self.rng, events, self.rates), events, length, share < 1)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -13,11 +13,12 @@ import numpy as np
 from vecssa.errors import ModelError
 from vecssa.kernels.arrays import Floats, Integers
 from vecssa.kernels.network.network import Network
-from vecssa.kernels.network.spatial import SpatialNetwork
+from vecssa.model.bounds import Interval
 from vecssa.model.expression import Expression, Symbol
 from vecssa.model.model import Model
 from vecssa.model.over_voxels import OverVoxels
 from vecssa.model.space import SpatialModel
+from vecssa.model.syntax import parse
 
 
 @dataclass(frozen=True)
@@ -46,6 +47,7 @@ class Ensemble:
 
     def read(self, formula: object, what: str) -> Expression:
         """A user's formula, in terms of the rows of the state and `time`."""
+        formula = parse(formula, what, statistic=True)
         if not isinstance(self.model, SpatialModel):
             return self.network.bind(self.model.read(formula, what))
         node = self.over_voxels.read(formula, what)
@@ -69,8 +71,13 @@ class Ensemble:
 
     @cached_property
     def over_voxels(self) -> OverVoxels:
-        assert isinstance(self.model, SpatialModel) and isinstance(self.network, SpatialNetwork)
-        return OverVoxels(self.model, self.network.fields)
+        assert isinstance(self.model, SpatialModel)
+        return OverVoxels(self.model, self.network.topology.fields)
+
+    def widened(self, ranges: Mapping[str, Interval]) -> Ensemble:
+        """The same with these ranges for parameters that differ by lane."""
+        network = Network(self.network.kinetics.widened(ranges), self.network.topology)
+        return replace(self, network=network, base=network.start(self.base[: len(network.species)]))
 
     def start(self, columns: Integers) -> Floats:
         """The state (row, lane) of these columns at time 0."""

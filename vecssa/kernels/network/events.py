@@ -29,8 +29,11 @@ class Events:
         self._values = [Program([value for _, value in rule.assignments], row_of) for rule in rules]
         self._by_priority = np.argsort([-rule.priority for rule in rules], kind="stable")
 
-    def fire(self, state: Floats, now: Floats) -> None:
-        """Run every event whose condition has turned true, and any that those set off, in place."""
+    def fire(self, state: Floats, now: Floats, whole: bool) -> None:
+        """Run every event whose condition has turned true, and any that those set off, in place.
+
+        With `whole`, a count that is assigned must be a whole number.
+        """
         waiting = np.zeros((len(self._rules), now.size), bool)
         for _ in range(LONGEST_CASCADE + len(self._rules)):
             truth = self._triggers(state, now.shape) != 0
@@ -43,19 +46,19 @@ class Events:
             waiting[first, lanes] = False
             for index in np.unique(first):
                 chosen = lanes[first == index]
-                state[:, chosen] = self._assigned(index, state[:, chosen], now[chosen])
+                state[:, chosen] = self._assigned(index, state[:, chosen], now[chosen], whole)
         raise SimulationError(
             f"Event {self._rules[first[0]].label!r} and others keep setting each other off at time "
             f"{now[lanes[0]]:g}. Change their conditions so that the chain ends."
         )
 
-    def _assigned(self, index: int, state: Floats, now: Floats) -> Floats:
+    def _assigned(self, index: int, state: Floats, now: Floats, whole: bool) -> Floats:
         rule = self._rules[index]
         for (target, _), value in zip(rule.assignments, self._values[index](state, now.shape), strict=True):
             row = self._row_of[target]
-            stored = np.rint(value) if row < self._species else value
+            stored = np.rint(value) if whole and row < self._species else value
             valid = np.isfinite(value)
-            if row < self._species:
+            if whole and row < self._species:
                 valid &= np.isclose(value, stored, 1e-14, 1e-9) & (stored >= 0) & (stored <= LARGEST_COUNT)
             if not valid.all():
                 lane = valid.argmin()

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from vecssa.kernels.arrays import Floats, Instruction, aligned, execute
-from vecssa.model.expression import FUNCTIONS, Call, Expression, Number, Symbol
+from vecssa.model.expression import Call, Expression, Number, Symbol, operation_of
 
 Rows = Mapping[int, Floats] | Floats  # the state, by row number
 _Slot = tuple[str, Any]  # ("row", number), ("constant", value), ("out", number) or ("scratch", number)
@@ -164,7 +164,7 @@ def _nested(formula: Expression) -> Expression:
 
 
 def _in_place(function: str) -> Callable[..., Any]:
-    operation = FUNCTIONS[function]
+    operation = operation_of(function)
     if function in ("min", "max"):  # these two take `out` by keyword only
         return partial(_with_keyword, operation)
     return operation if isinstance(operation, np.ufunc) else partial(_with_copy, operation)

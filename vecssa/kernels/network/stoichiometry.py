@@ -4,13 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
-from vecssa.kernels.arrays import Floats, Integers
-
-_DENSE = 1500  # entries; past this a sparse product is faster
+from vecssa.kernels.arrays import Floats, Integers, Matrix, compact
 
 
 class Stoichiometry:
@@ -46,18 +43,14 @@ class Stoichiometry:
         return table[:-1]
 
     @cached_property
-    def matrix(self) -> Any:
+    def matrix(self) -> Matrix:
         """The (row, channel) matrix: an array if it is small, and otherwise a sparse one."""
-        if self.rows * self.nothing <= _DENSE:
-            return np.ascontiguousarray(self.table(range(self.rows))[:, :-1])
-        from scipy.sparse import csr_array
-
         place, channel = np.nonzero(self.amounts)
-        entries = self.amounts[place, channel], (self.targets[place, channel], channel)
-        return csr_array(entries, shape=(self.rows, self.nothing))
+        shape = self.rows, self.nothing
+        return compact(self.amounts[place, channel], self.targets[place, channel], channel, shape)
 
     @cached_property
-    def consumption(self) -> Any:
+    def consumption(self) -> Matrix:
         """The negative part of `matrix`, as positive numbers."""
         return (abs(self.matrix) - self.matrix) / 2
 
@@ -67,8 +60,8 @@ class Stoichiometry:
         amounts = self.amounts.take(channels, axis=1)
         np.add.at(state.reshape(-1), places.reshape(-1), (amounts if sign > 0 else -amounts).reshape(-1))
 
-    def trimmed(self, counts: Floats, firings: Floats) -> Floats:
-        """The counts after as many of `firings` (channel, lane) as leave none negative.
+    def trimmed(self, counts: Floats, firings: Floats) -> tuple[Floats, Floats]:
+        """The counts after as many of `firings` (channel, lane) as leave none negative, and those firings.
 
         The channels that overdraw a species are cut in proportion. Whole firings go, so every conservation
         law survives, and the rule looks at one path alone, so a multi-level sum still telescopes.
@@ -83,4 +76,4 @@ class Stoichiometry:
             share = np.where(after < 0, available / np.maximum(taken, 1.0), 1.0)
             cut = np.where(consumes, share[targets], 1.0).min(axis=0)
             firings = np.floor(firings * cut * (1 + 1e-15 if attempt < 8 else 1 - 1e-15 * (cut < 1)))
-        return after
+        return after, firings

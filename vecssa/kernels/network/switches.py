@@ -1,7 +1,8 @@
 """Conditions on time, turned into switches that flip at known instants.
 
-A comparison such as `time >= 25` is rewritten to read `CLOCK`, a row of the state that is set whenever a
-path stops at one of those instants. Between them it is constant, and any method can treat it so.
+A comparison such as `time >= 25` is rewritten to read two rows of the state that are set whenever a path stops:
+the instants up to `REACHED` have come, and those up to `PASSED` are over. Between stops it is constant, and any
+method can treat it so. Triggers are tested at an instant and again just after it, so none is too brief to fire.
 """
 
 from __future__ import annotations
@@ -11,7 +12,9 @@ from collections.abc import Set
 import numpy as np
 
 from vecssa.errors import ModelError
+from vecssa.kernels.arrays import Floats
 from vecssa.model.bounds import bounds
+from vecssa.model.curve import Curve
 from vecssa.model.expression import (
     COMPARISONS,
     ONE,
@@ -19,7 +22,6 @@ from vecssa.model.expression import (
     ZERO,
     Call,
     Expression,
-    Number,
     Symbol,
     call,
     evaluate,
@@ -29,8 +31,15 @@ from vecssa.model.expression import (
 )
 from vecssa.model.syntax import write
 
-CLOCK = Symbol("@clock")
-MOST_SWITCHES = 2000
+REACHED, PASSED = Symbol("@reached"), Symbol("@passed")
+MOST_SWITCHES = 20_000
+SAME_INSTANT = 1e-11  # times this close, relatively, differ only by rounding, even after many sums
+_MIRRORED = {"lt": "gt", "le": "ge", "gt": "lt", "ge": "le", "eq": "eq", "ne": "ne"}
+
+
+def rounding_of(times: Floats, origin: float) -> Floats:
+    """How far a time since `origin` can be from another that is meant to be the same."""
+    return SAME_INSTANT * (times + abs(origin)) + 1e-300
 
 
 class Switches:
@@ -46,7 +55,7 @@ class Switches:
 
         def rule(part: Expression) -> Expression:
             if isinstance(part, Call) and _compares_time(part) and part.function not in ("eq", "ne"):
-                return self._linear_switch(part) or part
+                return self._linear_switch(part, REACHED) or part
             return part
 
         return rewrite(node, rule) if TIME.name in names_in(node) else node
@@ -55,7 +64,7 @@ class Switches:
         def rule(part: Expression) -> Expression:
             if not isinstance(part, Call) or not _compares_time(part):
                 return part
-            return self._linear_switch(part) or self._searched_switch(part) or part
+            return self._linear_switch(part, PASSED) or self._searched_switch(part) or part
 
         switched = rewrite(node if _is_truth(node) else call("ne", node, ZERO), rule)
         if TIME.name in names_in(switched):
@@ -65,47 +74,96 @@ class Switches:
             )
         return switched
 
-    def _linear_switch(self, comparison: Call) -> Expression | None:
+    def _linear_switch(self, comparison: Call, passed: Symbol) -> Expression | None:
         line = _line(subtract(*comparison.arguments))
         if line is None or names_in(*line) & self._changing:
             return None
         slope, intercept = line
         instant = call("div", call("neg", intercept), slope)
         self.instants[instant] = None
-        if comparison.function in ("eq", "ne"):
-            moving = call(comparison.function, CLOCK, instant)
-        else:
-            # `>` switches at the instant itself, as `>=` does: a path is continuous from the right.
-            rising = call("gt" if comparison.function in ("gt", "ge") else "lt", slope, ZERO)
-            moving = call("where", rising, call("ge", CLOCK, instant), call("lt", CLOCK, instant))
-        return call("where", call("ne", slope, ZERO), moving, call(comparison.function, intercept, ZERO))
+        tests = {"ge": call("ge", REACHED, instant), "gt": call("ge", passed, instant)}
+        tests |= {"lt": call("lt", REACHED, instant), "le": call("lt", passed, instant)}
+        tests |= {"eq": call("and", tests["ge"], tests["le"]), "ne": call("or", tests["lt"], tests["gt"])}
+        name = comparison.function
+        moving = call("where", call("gt", slope, ZERO), tests[name], tests[_MIRRORED[name]])
+        return call("where", call("ne", slope, ZERO), moving, call(name, intercept, ZERO))
 
     def _searched_switch(self, comparison: Call) -> Expression | None:
-        """Find every flip of a condition on time alone, by bisecting wherever its bounds leave it open."""
-        if names_in(comparison) != {TIME.name} or comparison.function in ("eq", "ne"):
+        """A condition on time alone, as tables of its truth at each instant that matters and after it."""
+        if names_in(comparison) != {TIME.name} or self._end == np.inf:
             return None
-        width = self._end * (1 + 1e-6) + 1e-300
-        starts = np.zeros(1)
-        for _ in range(50):
-            surely, possibly = bounds(comparison, {TIME.name: (starts, starts + width)})
-            width /= 2
-            starts = (starts[np.broadcast_to(surely != possibly, starts.shape), None] + [0, width]).ravel()
-            if starts.size > 100 * MOST_SWITCHES:
-                break
-        candidates = np.unique([0.0, *(float(f"{start:.12g}") for start in starts[: 100 * MOST_SWITCHES])])
-        between = (candidates + np.append(candidates[1:], self._end * (1 + 1e-6))) / 2
-        truth = evaluate(comparison, {TIME.name: between})
-        flips = np.diff(truth)
-        if starts.size > 100 * MOST_SWITCHES or np.count_nonzero(flips) > MOST_SWITCHES:
-            raise ModelError(
-                f"The condition {write(comparison)!r} may switch more than the limit of {MOST_SWITCHES} times. "
-                "Trigger on 'time >= next', and let the event move the parameter next on."
-            )
-        steps = []
-        for instant, flip in zip(candidates[1:][flips != 0], flips[flips != 0], strict=True):
-            self.instants[Number(float(instant))] = None
-            steps.append(call("mul", flip, call("ge", CLOCK, instant)))
-        return call("add", truth[0], *steps)
+        end = self._end * (1 + 1e-6) + 1e-300
+        first, last = _where_sides_meet(comparison, end)
+        instants = np.where(first > 0, (first + last) / 2, 0.0)
+        after = evaluate(comparison, {TIME.name: (last + np.append(first[1:], end)) / 2})
+        # At an instant, a gap no larger than its own change over a rounding error is no gap.
+        gap, margin = rewrite(subtract(*comparison.arguments), _forgiving), last - first + 1e-13 * instants
+        before, at, beyond = (evaluate(gap, {TIME.name: instants + way * margin}) for way in (-1, 0, 1))
+        is_zero = np.abs(at) <= np.abs(before - at) + np.abs(beyond - at) + _noise(comparison, instants)
+        during = COMPARISONS[comparison.function](np.where(is_zero, 0.0, at), 0.0)
+        matters = np.append(True, (after[1:] != after[:-1]) | (during[1:] != after[1:]))
+        instants = np.array([float(f"{instant:.12g}") for instant in instants[matters]])
+        if instants.size > MOST_SWITCHES:
+            raise _too_many(comparison)
+
+        def looked_up(values: Floats, clock: Symbol = REACHED) -> Expression:
+            return call(Curve.through([-np.inf, *instants], [0.0, *values], steps=True), clock)
+
+        following = np.append(instants[1:], np.inf)
+        self.instants[looked_up(following)] = None
+        is_now = call("ne", looked_up(following), looked_up(following, PASSED))
+        return call("where", is_now, looked_up(during[matters]), looked_up(after[matters]))
+
+
+def _where_sides_meet(comparison: Call, end: float) -> tuple[Floats, Floats]:
+    """The ends of every narrow interval in which a comparison's sides may meet or cross, and of one at 0.
+
+    Cells are halved until the gap between the sides is bounded away from zero, or changes only by rounding.
+    """
+    gap, starts, width = subtract(*comparison.arguments), np.zeros(1), end
+    found = [np.zeros((2, 1))]
+    for halvings in range(49, -1, -1):
+        low, high, _ = np.broadcast_arrays(*bounds(gap, {TIME.name: (starts, starts + width)}), starts)
+        noise = _noise(comparison, starts)
+        meets = (low <= noise) & (high >= -noise) & (low < high)
+        settled = meets & ((high - low <= noise) | (not halvings))
+        found.append(np.array([starts[settled], starts[settled] + width]))
+        width /= 2
+        starts = (starts[meets & ~settled, None] + [0, width]).ravel()
+        if starts.size > 50 * MOST_SWITCHES:
+            raise _too_many(comparison)
+    cells = np.hstack(found)
+    first, last = cells[:, cells[0].argsort(kind="stable")]
+    last = np.maximum.accumulate(last)
+    begins = np.flatnonzero(np.append(True, first[1:] > last[:-1] + SAME_INSTANT * first[1:] + 4 * width))
+    return first[begins], last[np.append(begins[1:], last.size) - 1]
+
+
+def _noise(comparison: Call, times: Floats) -> Floats:
+    """The rounding error in the gap between a comparison's sides."""
+    sizes = [np.abs(evaluate(side, {TIME.name: times})) for side in comparison.arguments]
+    return np.nan_to_num(2e-16 * (sizes[0] + sizes[1]), posinf=0.0)
+
+
+def _forgiving(node: Expression) -> Expression:
+    """`floor`, `ceil` and `%` that take a whole number less a rounding error for that number."""
+    if not isinstance(node, Call) or node.function not in ("floor", "ceil", "mod"):
+        return node
+    inner = call("div", *node.arguments) if node.function == "mod" else node.arguments[0]
+    slack = call("mul", -1e-10 if node.function == "ceil" else 1e-10, call("add", call("abs", inner), 1))
+    whole = call("ceil" if node.function == "ceil" else "floor", call("add", inner, slack))
+    return (
+        subtract(node.arguments[0], call("mul", node.arguments[1], whole))
+        if node.function == "mod"
+        else whole
+    )
+
+
+def _too_many(comparison: Call) -> ModelError:
+    return ModelError(
+        f"The condition {write(comparison)!r} may switch more than the limit of {MOST_SWITCHES:,} times. "
+        "Trigger on 'time >= next', and let the event move the parameter next on."
+    )
 
 
 def _is_truth(node: Expression) -> bool:

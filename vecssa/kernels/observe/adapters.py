@@ -1,15 +1,15 @@
-"""Showing observers a run that is not quite theirs: part of their block, or a smaller model."""
+"""Adapt observers to a subset of their paths, or to a reduced model's species."""
 
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
 from vecssa.kernels.arrays import Floats, Integers, Mask
 from vecssa.kernels.network.program import Program, Rows
-from vecssa.kernels.observe.observers import Observer
+from vecssa.kernels.observe.observers import Observer, Observers
 from vecssa.kernels.observe.span import Span
 from vecssa.kernels.run import RunStats
 
@@ -31,44 +31,41 @@ def joined_stats(all_stats: Sequence[RunStats]) -> RunStats:
     return RunStats(steps, trimmed, sum(stats.work for stats in all_stats))
 
 
-class SubsetAdapter(Observer):
-    """Lets an observer of a whole block watch a run of some of its columns."""
+class SubsetAdapter(Observers):
+    """Lets the observers of a whole block watch a run of some of its columns."""
 
-    def __init__(self, observer: Observer, part: slice) -> None:
-        self._observer, self._part = observer, part
-        self.values_per_tick, self.reads_exposure = observer.values_per_tick, observer.reads_exposure
-        self.reads_times = observer.reads_times
+    def __init__(self, members: Iterable[Observer], part: slice) -> None:
+        super().__init__(members)
+        self._part = part
 
-    @property
-    def abandoned(self) -> Mask | None:  # type: ignore[override]
-        return None if self._observer.abandoned is None else self._observer.abandoned[self._part]
+    def abandoned(self) -> Mask | None:
+        return None if (whole := super().abandoned()) is None else whole[self._part]
 
     def observe(self, span: Span) -> None:
         if self._part.start:
             span = copy.copy(span)
             span.columns = span.columns + self._part.start
-        self._observer.observe(span)
+        super().observe(span)
 
 
-class ReducedAdapter(Observer):
-    """Lets an observer of one network watch a run of another, from whose state its rows can be worked out."""
+class ReducedAdapter(Observers):
+    """Lets the observers of one network watch a run of another, from whose state their rows can be worked out."""
 
-    def __init__(self, observer: Observer, reader: Reader) -> None:
-        self._observer, self._reader = observer, reader
-        self.reads_times = observer.reads_times
-
-    @property
-    def abandoned(self) -> Mask | None:  # type: ignore[override]
-        return self._observer.abandoned
+    def __init__(self, members: Iterable[Observer], reader: Reader) -> None:
+        super().__init__(members)
+        self._reader = reader
 
     def observe(self, span: Span) -> None:
-        self._observer.observe(_TranslatedSpan(span, self._reader))
+        super().observe(_TranslatedSpan(span, self._reader))
 
 
 class _TranslatedSpan(Span):
     def __init__(self, span: Span, reader: Reader) -> None:
-        self.columns, self.start, self.stop = span.columns, span.start, span.stop
+        self.network, self.columns, self.start, self.stop = span.network, span.columns, span.start, span.stop
         self._span, self._reader = span, reader
+
+    def channel_sums(self, lanes: Integers, times: Floats) -> tuple[Floats, Floats]:
+        raise TypeError("Another model's path does not fire this model's channels.")
 
     def state_at(self, rows: Sequence[int], lanes: Integers, times: Floats) -> Floats:
         program = self._reader(tuple(rows))

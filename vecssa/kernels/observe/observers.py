@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from functools import reduce
+from operator import or_
 
 import numpy as np
 
@@ -11,29 +13,55 @@ from vecssa.kernels.arrays import Floats, Integers, Mask, pick, put
 from vecssa.kernels.exact.stretch import Stretch
 from vecssa.kernels.network.network import Network
 from vecssa.kernels.network.program import Program
-from vecssa.kernels.observe.span import Span
+from vecssa.kernels.network.switches import SAME_INSTANT
+from vecssa.kernels.observe.span import Needs, Span
 
 _READINGS = 1 << 15  # taken at once, so that their temporaries stay in the cache
 
 
-class Observer(ABC):
-    abandoned: Mask | None = None  # an observer may mark, by column, paths that need go no further
-    limits_growth = False  # whether it abandons paths that run away, so that they are no error
-    reads_exposure = False  # whether it needs the integrated propensities of every stretch
-    reads_times = False  # whether it needs the time of every tick
-    values_per_tick = 0  # the numbers that it works out for each tick of each lane, which bound a stretch
+_NOTHING = Needs()
 
-    def longest_stretch(self) -> int:
-        """The most ticks that its next stretch should have, for reasons of its own."""
-        return 1 << 30
+
+class Observer(ABC):
+    def needs(self) -> Needs:
+        return _NOTHING
+
+    def abandoned(self) -> Mask | None:
+        """By column, the paths that need go no further. They are dropped as soon as that pays."""
+        return None
 
     @abstractmethod
     def observe(self, span: Span) -> None:
         """See the next piece of some paths. Pieces come in order, and the last is a `Rest`."""
 
 
+class Observers(Observer):
+    """Several observers as one. A path is abandoned when any of them abandons it."""
+
+    def __init__(self, members: Iterable[Observer]) -> None:
+        self.members = list(members)
+
+    def needs(self) -> Needs:
+        needed = [needs for member in self.members if (needs := member.needs()) is not _NOTHING]
+        return reduce(or_, needed) if needed else _NOTHING
+
+    def abandoned(self) -> Mask | None:
+        masks = [mask for member in self.members if (mask := member.abandoned()) is not None]
+        return reduce(or_, masks) if masks else None
+
+    def observe(self, span: Span) -> None:
+        for member in self.members:
+            member.observe(span)
+
+
+def abandoned_by_both(first: Observer, second: Observer) -> Mask | None:
+    """The paths of a pair that neither side needs."""
+    one, other = first.abandoned(), second.abandoned()
+    return None if one is None or other is None else one & other
+
+
 class Schedule:
-    """Finds which of a grid's times fall within each span."""
+    """Finds which of a grid's times fall within each span. One within rounding of its end belongs to the next."""
 
     def __init__(self, times: Floats, width: int) -> None:
         self._times = np.append(times, np.inf)
@@ -48,7 +76,10 @@ class Schedule:
         )
         if not lanes.size:
             return lanes, lanes, self._times[:0]
-        columns, stop = span.columns.take(lanes), span.stop.take(lanes)
+        stop = span.stop.take(lanes) * (1 - SAME_INSTANT) - SAME_INSTANT * abs(span.network.origin)
+        columns = span.columns.take(lanes)
+        if not (is_due := self._next_time.take(columns) < stop).all():
+            lanes, columns, stop = lanes[is_due], columns[is_due], stop[is_due]
         slots = self._next_slot.take(columns)
         after = slots + 1
         several = np.flatnonzero(self._times.take(after) < stop)
@@ -104,12 +135,12 @@ class _Running(Observer):
 class Integrals(_Running):
     """The integrals of formulas from time 0."""
 
-    reads_times = True
-
     def __init__(self, program: Program, times: Floats, width: int) -> None:
         super().__init__(program.outputs, times, width)
         self._program = program
-        self.values_per_tick = len(program.rows) + program.outputs
+
+    def needs(self) -> Needs:
+        return Needs(times=True, values_per_tick=len(self._program.rows) + self._program.outputs)
 
     def observe(self, span: Span) -> None:
         lanes, slots, times = self._schedule.due(span)
@@ -124,16 +155,24 @@ class Noise(_Running):
     it ends, which costs almost nothing.
     """
 
-    reads_exposure = True
-
     def __init__(
-        self, network: Network, knots: Floats, width: int, with_states: bool = True, loose: Mask | None = None
+        self,
+        network: Network,
+        knots: Floats,
+        width: int,
+        with_states: bool = True,
+        loose: Mask | None = None,
+        mostly_replayed: bool = False,
     ) -> None:
-        # A leap that ends on a knot, to within rounding, counts as over by then.
-        super().__init__(network.counted, np.minimum(knots * (1 + 1e-12), network.end), width)
+        """If most stretches will be gone over again anyway, the stepper need not integrate the propensities."""
+        super().__init__(network.counted, knots, width)
         self.states = np.empty((len(network.names) if with_states else 0, knots.size, width))
         self._loose = np.zeros(knots.size, bool) if loose is None else loose
-        self.values_per_tick = 3 * network.counted
+        replayed = mostly_replayed or network.time_dependent
+        self._needs = Needs(replayed, not replayed, values_per_tick=2 * network.counted + network.size)
+
+    def needs(self) -> Needs:
+        return self._needs
 
     def observe(self, span: Span) -> None:
         lanes, slots, times = self._schedule.due(span)
@@ -153,15 +192,31 @@ class Noise(_Running):
             store(self.states, slots, columns, state)
 
 
+class ChannelSums(_Running):
+    """Each channel's firings since the start, and then each one's integrated propensity, at given times."""
+
+    def __init__(self, network: Network, times: Floats, width: int) -> None:
+        super().__init__(2 * network.size, times, width)
+        self._needs = Needs(exposure=True, values_per_tick=network.counted + network.size)
+
+    def needs(self) -> Needs:
+        return self._needs
+
+    def observe(self, span: Span) -> None:
+        lanes, slots, times = self._schedule.due(span)
+        whole, partial = (np.concatenate(sums) for sums in span.channel_sums(lanes, times))
+        self._add(span, slots, span.columns.take(lanes), whole, partial)
+
+
 class FirstTimes(Observer):
     """When a condition first holds on each path, or infinity."""
 
-    reads_times = True
-
     def __init__(self, condition: Program, width: int) -> None:
         self._condition = condition
-        self.values_per_tick = len(condition.rows) + 1
         self.values = np.full(width, np.inf)
+
+    def needs(self) -> Needs:
+        return Needs(times=True, values_per_tick=len(self._condition.rows) + 1)
 
     def observe(self, span: Span) -> None:
         self.values[span.columns] = np.minimum(self.values[span.columns], span.first_time(self._condition))

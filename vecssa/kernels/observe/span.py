@@ -4,11 +4,38 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from vecssa.kernels.arrays import Floats, Integers, pick
+from vecssa.kernels.network.network import Network
 from vecssa.kernels.network.program import Program
+
+_WATCHED_VALUES = 1 << 23
+
+
+@dataclass(frozen=True)
+class Needs:
+    """What an observer must be shown of exact paths. `|` gives what two need together."""
+
+    times: bool = False  # of every tick
+    exposure: bool = False  # each channel's integrated propensity, beside its firings
+    candidates: bool = False  # the firings that thinning rejected, as well as the others
+    values_per_tick: int = (
+        0  # the numbers that it works out for each tick of each lane, which bound a stretch
+    )
+    longest_stretch: int = 1 << 30
+    limits_growth: bool = False  # whether it abandons paths that run away, so that they are no error
+
+    def __or__(self, other: Needs) -> Needs:
+        merged: dict[str, Any] = {name: max(mine, vars(other)[name]) for name, mine in vars(self).items()}
+        merged["longest_stretch"] = min(self.longest_stretch, other.longest_stretch)
+        return Needs(**merged)
+
+    def most_ticks(self, width: int) -> int:
+        return min(self.longest_stretch, max(2, _WATCHED_VALUES // (width * max(1, self.values_per_tick))))
 
 
 class Span(ABC):
@@ -17,9 +44,19 @@ class Span(ABC):
     Queries take `lanes` (in order, perhaps repeated) and one of `times` within the span for each.
     """
 
+    network: Network
     columns: Integers
     start: Floats
     stop: Floats
+
+    @property
+    def durations(self) -> Floats:
+        """Of each lane's span. A path that stays as it is for ever adds nothing to any integral."""
+        return (
+            np.where(self.stop < np.inf, self.stop - self.start, 0.0)
+            if self.network.end == np.inf
+            else self.stop - self.start
+        )
 
     @abstractmethod
     def state_at(self, rows: Sequence[int], lanes: Integers, times: Floats) -> Floats:
@@ -28,6 +65,13 @@ class Span(ABC):
     @abstractmethod
     def integrate(self, program: Program, lanes: Integers, times: Floats) -> tuple[Floats, Floats]:
         """The formulas' integrals over the whole span (formula, lane), and up to each query."""
+
+    @abstractmethod
+    def channel_sums(self, lanes: Integers, times: Floats) -> tuple[Floats, Floats]:
+        """Each channel's firings and integrated propensity, over (2, channel, lane), and up to each query.
+
+        Their difference is a martingale.
+        """
 
     @abstractmethod
     def noise(self, lanes: Integers, times: Floats) -> tuple[Floats, Floats, Floats]:
@@ -44,11 +88,13 @@ class Span(ABC):
 class Rest(Span):
     """Paths that have reached the end time, and stay as they are."""
 
-    def __init__(self, columns: Integers, state: Floats, end: float, counted: int) -> None:
-        self.columns = columns
-        self.start, self.stop = np.full(columns.size, end), np.full(columns.size, np.inf)
-        self._state = state
-        self._counted = counted
+    def __init__(self, network: Network, columns: Integers, state: Floats) -> None:
+        self.network, self.columns, self._state = network, columns, state
+        self.start, self.stop = np.full(columns.size, network.end), np.full(columns.size, np.inf)
+
+    def channel_sums(self, lanes: Integers, times: Floats) -> tuple[Floats, Floats]:
+        whole = np.zeros((2, self.network.size, self.columns.size))
+        return whole, pick(whole, lanes)
 
     def state_at(self, rows: Sequence[int], lanes: Integers, times: Floats) -> Floats:
         return pick(self._state[list(rows)], lanes)
@@ -57,7 +103,7 @@ class Rest(Span):
         return np.zeros((program.outputs, self.columns.size)), np.zeros((program.outputs, lanes.size))
 
     def noise(self, lanes: Integers, times: Floats) -> tuple[Floats, Floats, Floats]:
-        whole = np.zeros((self._counted, self.columns.size))
+        whole = np.zeros((self.network.counted, self.columns.size))
         return whole, pick(whole, lanes), pick(self._state, lanes)
 
     def first_time(self, condition: Program) -> Floats:

@@ -3,24 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from vecssa.errors import ModelError
-from vecssa.kernels.arrays import Floats
-from vecssa.kernels.network.events import Events
+from vecssa.kernels import costs
+from vecssa.kernels.arrays import Floats, Integers, compact
+from vecssa.kernels.network.jacobian import Jacobian
 from vecssa.kernels.network.network import Network
 from vecssa.kernels.network.program import Program
-from vecssa.kernels.network.switches import CLOCK, Switches
 from vecssa.model.bounds import bounds
-from vecssa.model.calculus import derivative
+from vecssa.model.curve import Curve
 from vecssa.model.expression import (
     COMPARISONS,
     ONE,
     TIME,
-    ZERO,
     Call,
     Expression,
     Symbol,
@@ -56,26 +53,21 @@ class RateEquations:
         self.size = len(self.rows) + self.jumping.size
 
         # Each variable's derivative is a weighted sum of the propensities, and of a 1 for time.
-        laws = [*(self._for_real_counts(law, set(place)) for law in network.propensities), ONE]
+        laws = [*(self._for_real_counts(law, set(place)) for law in network.kinetics.propensities), ONE]
         weights = np.zeros((self.size, len(laws)))
         weights[: len(self.counts), self.flowing] = stoichiometry.table(self.counts)[:, self.flowing]
         weights[len(self.counts) : len(self.rows), -1] = 1
         weights[len(self.rows) + np.arange(self.jumping.size), self.jumping] = 1
-        self._laws, self._weights = Program(laws, network.row_of), _compact(*_entries(weights), weights.shape)
-
-        reads = [(j, name) for j, law in enumerate(laws) for name in sorted(names_in(law) & place.keys())]
-        self._slopes = Program([derivative(laws[j], name) for j, name in reads] or [ZERO], network.row_of)
-        amounts, variables, terms = _entries(weights[:, [j for j, _ in reads]])
-        cells = variables * len(self.rows) + np.array([place[name] for _, name in reads], np.intp)[terms]
-        self._spread = _compact(amounts, cells, terms, (self.size * len(self.rows), self._slopes.outputs))
-
-        switches = Switches(network.changing, network.end)
-        rules = [
-            replace(rule, trigger=switches.in_trigger(rule.trigger, rule.label)) for rule in network.rules
-        ]
-        self._events = Events(rules, network.row_of, 0) if rules else None  # no count need be whole
-        watched = [part for rule in rules for part in _comparisons(rule.trigger, set(place), rule.label)]
+        self._laws, self._weights = Program(laws, network.row_of), compact(*_entries(weights), weights.shape)
+        self.jacobian = Jacobian(laws, network.row_of, list(place), weights)
+        rules = zip(network.kinetics.triggers, network.kinetics.rules, strict=True)
+        watched = [part for trigger, rule in rules for part in _comparisons(trigger, set(place), rule.label)]
         self.comparisons = Program(watched, network.row_of) if watched else None
+        self.step_cost = costs.ode_step(self.size, len(self.rows), 6 * len(self._laws) + len(self.jacobian))
+        # A step must not pass over the corners of a table, which its error estimate might never see.
+        functions = {part.function for law in laws for part in walk(law) if isinstance(part, Call)}
+        corners = [each.points - network.origin for each in functions if isinstance(each, Curve)]
+        self.corners = np.unique(np.concatenate([[np.inf], *corners]))
 
     def _for_real_counts(self, law: Expression, moving: set[str]) -> Expression:
         """A propensity that stays defined and non-negative between whole numbers, as X (X - 1) does not."""
@@ -84,15 +76,8 @@ class RateEquations:
             return law
         if any(isinstance(part, Call) and part.function in ("pow", "sqrt", "log") for part in walk(law)):
             law = substitute(law, {name: call("max", Symbol(name), 0) for name in moving})
-        ranges = {name: self.network.ranges.get(name, (0.0, np.inf)) for name in names_in(law)}
+        ranges = {name: self.network.kinetics.span_of(name) for name in names_in(law)}
         return law if bounds(law, ranges)[0] >= 0 else call("max", law, 0)
-
-    @property
-    def step_cost(self) -> float:
-        """The counted work of one step of one lane."""
-        coupled = len(self.rows)
-        formulas = 0.5 * (6 * len(self._laws) + len(self._slopes))
-        return 80 + formulas + self.size * (40 + 4 * coupled) + coupled**3 * (1 if coupled < 16 else 0.2)
 
     def rates(self, state: Floats) -> Floats:
         """The propensities over (channel, lane), and a last row of ones."""
@@ -100,19 +85,6 @@ class RateEquations:
 
     def slope(self, rates: Floats) -> Floats:
         return self._weights @ rates
-
-    def jacobian(self, state: Floats) -> Floats:
-        """Over (variable, row that flows, lane). An infinite slope, as of a root at 0, is left out."""
-        slopes = self._slopes(state, state.shape[1:])
-        slopes[~np.isfinite(slopes)] = 0
-        return (self._spread @ slopes).reshape(self.size, len(self.rows), state.shape[1])
-
-    def settle(self, state: Floats, now: Floats) -> None:
-        """As `Network.settle`, for counts that need not be whole."""
-        if TIME.name in self.network.row_of:
-            state[self.network.row_of[CLOCK.name]] = state[self.network.row_of[TIME.name]] = now
-        if self._events:
-            self._events.fire(state, now)
 
 
 def _comparisons(trigger: Expression, moving: set[str], label: str) -> list[Expression]:
@@ -131,17 +103,6 @@ def _comparisons(trigger: Expression, moving: set[str], label: str) -> list[Expr
     return list(parts)
 
 
-def _entries(matrix: Floats) -> tuple[Floats, Any, Any]:
+def _entries(matrix: Floats) -> tuple[Floats, Integers, Integers]:
     rows, columns = np.nonzero(matrix)
     return matrix[rows, columns], rows, columns
-
-
-def _compact(values: Floats, rows: Any, columns: Any, shape: tuple[int, ...]) -> Any:
-    """A matrix with these entries: an array if it is small, and otherwise a sparse one."""
-    if shape[0] * shape[1] <= 1500:
-        matrix = np.zeros(shape)
-        matrix[rows, columns] = values
-        return matrix
-    from scipy.sparse import csr_array
-
-    return csr_array((values, (rows, columns)), shape=shape)

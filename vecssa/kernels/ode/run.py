@@ -12,15 +12,15 @@ import numpy as np
 from vecssa.errors import SimulationError
 from vecssa.kernels.arrays import Floats, Integers, Mask, pick
 from vecssa.kernels.exact.steppers.next_reaction import Gaps
-from vecssa.kernels.heartbeat import heartbeat
 from vecssa.kernels.network.program import Program
-from vecssa.kernels.observe.observers import Observer
-from vecssa.kernels.observe.span import Rest, Span
+from vecssa.kernels.observe.adapters import parts_of_block
+from vecssa.kernels.observe.span import Span
 from vecssa.kernels.ode.rate_equations import RateEquations
 from vecssa.kernels.ode.rosenbrock import along, rosenbrock_step, share_reaching
-from vecssa.kernels.run import RunStats
+from vecssa.kernels.run import Run
 
 _GAUSS = [(0.5 - 0.15**0.5, 5 / 18), (0.5, 8 / 18), (0.5 + 0.15**0.5, 5 / 18)]
+_JACOBIAN_VALUES = 1 << 21  # held at once
 _LOOKS = 4  # places in a step at which a condition is tested
 _FEWEST_STEPS = 32  # where the error estimate cannot see what time or a trigger has in store
 _PATIENCE = 10_000  # steps in which a path must jump, or cover a thousandth of its way
@@ -29,12 +29,10 @@ _PATIENCE = 10_000  # steps in which a path must jump, or cover a thousandth of 
 class OdeStep(Span):
     """One step of the ODE: the state's `rows` follow `curve` from `before`. It may stop short of `step`."""
 
-    def __init__(
-        self, columns: Integers, start: Floats, step: Floats, before: Floats, rows: list[int], curve: Floats
-    ) -> None:
-        self.columns, self.start, self.stop = columns, start, start + step
-        self.share = np.ones(columns.size)
-        self._step, self._before, self._rows, self._curve = step, before, rows, curve[:, : len(rows)]
+    def __init__(self, run: Run, step: Floats, rows: list[int], curve: Floats) -> None:
+        self.network, self.columns, self.start, self.stop = run.network, run.columns, run.now, run.now + step
+        self.share = np.ones(run.width)
+        self._step, self._before, self._rows, self._curve = step, run.state, rows, curve[:, : len(rows)]
 
     def at(self, lanes: Integers, share: Floats) -> Floats:
         """The whole state after a share of the step."""
@@ -54,6 +52,9 @@ class OdeStep(Span):
             return np.sum(terms, axis=0) * (share * self._step[some])
 
         return up_to(np.arange(self.columns.size), self.share), up_to(lanes, self._share_at(lanes, times))
+
+    def channel_sums(self, lanes: Integers, times: Floats) -> tuple[Floats, Floats]:
+        raise TypeError("A channel that flows has no firings.")
 
     def noise(self, lanes: Integers, times: Floats) -> tuple[Floats, Floats, Floats]:
         raise TypeError("A path that flows has no martingale for a control variate to read.")
@@ -80,61 +81,51 @@ class OdeStep(Span):
         return found
 
 
-def run_flowing(
-    equations: RateEquations, tolerance: float, state: Floats, observers: Sequence[Observer], gaps: Gaps
-) -> RunStats:
-    """Run paths from `state` (row, lane) to the end. A path depends on its start and its `gaps` alone."""
-    with np.errstate(all="ignore"):
-        block = _FlowingBlock(equations, tolerance, state, observers, gaps)
-        rounds = tried = 0
-        block.drop_finished()
-        while block.columns.size:
-            tried += block.columns.size
-            block.advance()
-            block.drop_finished()
-            rounds += 1
-            if rounds % _PATIENCE == 0:
-                block.check_progress()
-            heartbeat(block.share_done)
-    return RunStats(block.steps, block.trimmed, tried * equations.step_cost)
+class OdeRun(Run):
+    """A path depends on its start and its `gaps` alone."""
 
+    per_lane = (*Run.per_lane, "_step", "_checkpoint", "_numbers", "_remaining")
 
-class _FlowingBlock:
     def __init__(
         self,
         equations: RateEquations,
         tolerance: float,
         state: Floats,
-        observers: Sequence[Observer],
         gaps: Gaps,
+        rng: np.random.Generator,
+        time: float | Floats = 0.0,
     ) -> None:
-        self.equations, self.network = equations, equations.network
-        self._tolerance, self._observers, self._gaps = tolerance, observers, gaps
-        width, end, jumping = state.shape[1], self.network.end, equations.jumping
-        self.columns: Integers = np.arange(width)
-        self.steps, self.trimmed = np.zeros(width, np.int64), np.zeros(width, np.int64)
-        self.state, self.now = np.array(state, order="C"), np.zeros(width)
-        self._step = np.full(width, 1e-6 * end)
-        self._checkpoint = np.zeros(width)
-        self._longest = end / _FEWEST_STEPS if self.network.time_dependent or equations.comparisons else end
-        self._numbers = np.zeros((jumping.size, width), np.int64)
-        self._remaining = gaps(
-            np.tile(self.columns, jumping.size), jumping.repeat(width), self._numbers.reshape(-1)
-        ).reshape(-1, width)
-        equations.settle(self.state, self.now)
+        super().__init__(equations.network, state, rng, time)
+        self.equations, self._tolerance, self._gaps, self._rounds = equations, tolerance, gaps, 0
+        self._scale = self.network.end if self.network.end < np.inf else 1.0
+        self._step, self._checkpoint = np.full(self.width, 1e-6 * self._scale), np.zeros(self.width)
+        sees_all = not (self.network.time_dependent or equations.comparisons)
+        self._longest = self.network.end / (1 if sees_all else _FEWEST_STEPS)
+        self._numbers = np.zeros((equations.jumping.size, self.width), np.int64)
+        self.renumbered(self.columns)
+        with np.errstate(all="ignore"):
+            self.network.kinetics.settle(self.state, self.now, whole=False)
 
-    def advance(self) -> None:
+    def renumbered(self, columns: Integers) -> None:
+        """A gap has no memory, so fresh ones take over. Copies of a path would otherwise jump together."""
+        jumping = self.equations.jumping
+        addresses = np.tile(self.columns, jumping.size), jumping.repeat(self.width), self._numbers.reshape(-1)
+        self._remaining = self._gaps(*addresses).reshape(self._numbers.shape)
+
+    def step(self) -> None:
         """Try a step in each lane, and keep it up to the first jump or trigger if it is accurate."""
         equations, coupled = self.equations, len(self.equations.rows)
         rates = equations.rates(self.state)
         self._check_rates(rates)
-        slope, limit = equations.slope(rates), self.network.next_stop(self.state)
+        slope, limit = equations.slope(rates), np.minimum(self.network.next_stop(self.state), self.until)
+        if equations.corners.size > 1:
+            limit = np.minimum(limit, equations.corners[equations.corners.searchsorted(self.now, "right")])
         # There is no use in stepping far past the next jump.
         wait = np.fmin.reduce(np.abs(self._remaining / slope[coupled:]), axis=0, initial=np.inf)
         step = np.minimum(np.minimum(self._step, 1.25 * wait), np.minimum(limit - self.now, self._longest))
         curve, accepted = self._try(slope, step)
 
-        span = OdeStep(self.columns, self.now, step, self.state, equations.rows, curve)
+        span = OdeStep(self, step, equations.rows, curve)
         jump_at = np.full(self._remaining.shape, np.inf)
         due = np.nonzero(curve[0, coupled:] > self._remaining)
         if due[0].size:
@@ -150,8 +141,7 @@ class _FlowingBlock:
             span.share = np.minimum(span.share, flip)
         arrived = (span.share == 1) & (step == limit - self.now)
         span.stop = np.where(arrived, limit, np.minimum(self.now + span.share * step, limit))
-        for observer in self._observers:
-            observer.observe(span)
+        self.observer.observe(span)
 
         change = along(curve, span.share)
         self._check_overdraft(change[: len(equations.counts)])
@@ -160,19 +150,28 @@ class _FlowingBlock:
         self.steps[self.columns] += accepted
         if (lanes := np.flatnonzero(first_jump <= span.share)).size:
             self._jump(lanes, pick(jump_at, lanes).argmin(axis=0))
-        equations.settle(self.state, self.now)
+        self.network.kinetics.settle(self.state, self.now, whole=False)
         self.network.check_counts(self.state, self.now)
+        self.work += self.width * equations.step_cost
+        self._rounds += 1
+        if self._rounds % _PATIENCE == 0:
+            self._check_progress()
 
     def _try(self, slope: Floats, step: Floats) -> tuple[Floats, Mask]:
         """The step's curve, which is flat where it was refused. Sets the size of the next step."""
         equations, rows = self.equations, self.equations.rows
-        trial, start = self.state.copy(), self.state[rows]
+        start, curve, error = self.state[rows], np.empty((3, *slope.shape)), np.empty(slope.shape)
+        for part in parts_of_block(self.width, _JACOBIAN_VALUES // max(1, equations.size * len(rows))):
+            trial = self.state[:, part].copy()
 
-        def slope_after(change: Floats) -> Floats:
-            trial[rows] = start + change
-            return equations.slope(equations.rates(trial))
+            def slope_after(change: Floats, trial: Floats = trial, part: slice = part) -> Floats:
+                trial[rows] = start[:, part] + change
+                return equations.slope(equations.rates(trial))
 
-        curve, error = rosenbrock_step(slope_after, slope, equations.jacobian(self.state), step)
+            jacobian = equations.jacobian(trial)
+            curve[..., part], error[:, part] = rosenbrock_step(
+                slope_after, slope[:, part], jacobian, step[part]
+            )
         scale = np.abs(curve[0]) + 1
         scale[: len(rows)] += start
         excess = np.abs(error / scale).max(axis=0, initial=0.0) / self._tolerance
@@ -182,7 +181,7 @@ class _FlowingBlock:
         self._step = np.where(accepted & (proposed > step), np.maximum(proposed, self._step), proposed)
         if not accepted.all():
             curve[:, :, ~accepted] = 0
-            stuck = np.flatnonzero(~accepted & (proposed < 1e-15 * self.now + 1e-40 * self.network.end))
+            stuck = np.flatnonzero(~accepted & (proposed < 1e-15 * self.now + 1e-40 * self._scale))
             if stuck.size:
                 problem = "makes the rate equations blow up, or become undefined,"
                 self.network.fail_by_growth(problem, self.state[:, stuck[0]], self.now[stuck[0]])
@@ -213,14 +212,14 @@ class _FlowingBlock:
     def _check_overdraft(self, change: Floats) -> None:
         """Raise if a flow took a count below zero by more than the solver's own error can."""
         equations, network = self.equations, self.network
-        if not network.unproven:
+        if not network.kinetics.unproven:
             return
         before = self.state[equations.counts]
         overdrawn = np.argwhere(before + change < -100 * self._tolerance * (1 + before))
         if overdrawn.size:
             row, lane = equations.counts[overdrawn[0, 0]], overdrawn[0, 1]
             takes = network.stoichiometry.table([row])[0] < 0
-            for channel in sorted(set(network.unproven) & set(equations.flowing)):
+            for channel in sorted(set(network.kinetics.unproven) & set(equations.flowing)):
                 if takes[channel]:
                     name = network.names[row]
                     cure = f"Make its propensity vanish with {name}, say by a factor min({name}, 1)."
@@ -228,9 +227,9 @@ class _FlowingBlock:
                         channel, f"takes {name} below zero", self.state[:, lane], self.now[lane], cure
                     )
 
-    def check_progress(self) -> None:
+    def _check_progress(self) -> None:
         """`_checkpoint` holds, for each lane, its jumps plus the thousandths of its way when last looked at."""
-        progress = self._numbers.sum(axis=0) + 1000 * self.now / self.network.end
+        progress = self._numbers.sum(axis=0) + 1000 * self.now / self._scale
         stalled = np.flatnonzero(progress - self._checkpoint < 1)
         if stalled.size:
             raise SimulationError(
@@ -239,21 +238,3 @@ class _FlowingBlock:
                 "threshold. Smooth it, or raise the method's tolerance."
             )
         self._checkpoint = progress
-
-    def drop_finished(self) -> None:
-        done = ended = self.now >= self.network.end
-        for observer in self._observers:
-            if observer.abandoned is not None:
-                done = done | observer.abandoned[self.columns]
-        if not done.any():
-            return
-        lanes, alive = np.flatnonzero(ended), np.flatnonzero(~done)
-        rest = Rest(self.columns[lanes], pick(self.state, lanes), self.network.end, self.network.counted)
-        for observer in self._observers:
-            observer.observe(rest)
-        for name in ("columns", "state", "now", "_step", "_checkpoint", "_numbers", "_remaining"):
-            setattr(self, name, pick(getattr(self, name), alive))
-
-    def share_done(self) -> float:
-        end = self.network.end
-        return float(1 - (end - self.now).sum() / (end * self.steps.size or 1))

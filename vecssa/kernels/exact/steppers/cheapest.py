@@ -4,18 +4,18 @@ from __future__ import annotations
 
 import numpy as np
 
+from vecssa.kernels import costs
 from vecssa.kernels.arrays import Floats
-from vecssa.kernels.exact.run import Stepper
+from vecssa.kernels.exact.stepper import Block, Stepper
+from vecssa.kernels.exact.steppers.delayed import DelayStepper
 from vecssa.kernels.exact.steppers.dense import DenseStepper
 from vecssa.kernels.exact.steppers.next_reaction import Gaps, NextReactionStepper
 from vecssa.kernels.exact.steppers.sparse import SparseStepper
 from vecssa.kernels.exact.steppers.speculative import SpeculativeStepper
-from vecssa.kernels.exact.steppers.thinning import ThinningStepper
 from vecssa.kernels.exact.steppers.uniformised import UniformisedStepper
 from vecssa.kernels.exact.steppers.voxels import VoxelGapStepper, VoxelStepper
-from vecssa.kernels.exact.stretch import Block, Stretch
+from vecssa.kernels.exact.stretch import Stretch
 from vecssa.kernels.network.network import Network
-from vecssa.kernels.network.spatial import SpatialNetwork
 
 _HOPED_EFFICIENCY = 0.9
 _FEWEST_UNIFORMISED = 24  # ticks, below which a stretch does not repay its gamma draw
@@ -24,10 +24,10 @@ _LARGE = 32  # channels, below which every propensity is cheap to work out at ev
 
 
 def direct_stepper(network: Network, rng: np.random.Generator, width: int) -> Stepper:
-    if isinstance(network, SpatialNetwork) and network.size:
+    if network.spatial and network.size:
         return VoxelStepper(network, rng)
-    if network.time_dependent or network.delayed:
-        return ThinningStepper(network, rng)
+    if network.kinetics.delayed:
+        return DelayStepper(network, rng)
     may_speculate = width < 256 and SpeculativeStepper.suits(network)
     if network.size >= _LARGE and not may_speculate and _sparse_is_cheaper(network, width):
         return SparseStepper(network, rng)
@@ -38,13 +38,13 @@ def direct_stepper(network: Network, rng: np.random.Generator, width: int) -> St
 
 def _sparse_is_cheaper(network: Network, width: int) -> bool:
     cost = SparseStepper.cost(network, width)
-    return cost < 0.4 * network.size or cost < DenseStepper.cost(network, width)
+    return cost < 0.4 * network.size or cost < costs.dense_tick(network.candidates, width)
 
 
 def next_reaction_stepper(
     network: Network, rng: np.random.Generator, gaps: Gaps | None = None, mesh: Floats | None = None
 ) -> Stepper:
-    if isinstance(network, SpatialNetwork) and network.size:
+    if network.spatial and network.size:
         return VoxelGapStepper(network, rng, gaps, mesh)
     if NextReactionStepper.suits(network):
         return NextReactionStepper(network, rng, gaps, mesh)
@@ -70,19 +70,19 @@ class Cheapest(Stepper):
     def _choice(self, width: int, ticks: float = np.inf) -> Stepper:
         if width not in self._tick_costs:
             self._tick_costs = {
-                width: (DenseStepper.cost(self.network, width), UniformisedStepper.cost(self.network, width))
+                width: (costs.dense_tick(self.network, width), costs.uniformised_tick(self.network, width))
             }
         dense, uniformised = self._tick_costs[width]
-        costs: dict[Stepper, float] = {self._dense: dense, self._speculative: self._speculation_cost}
+        bids: dict[Stepper, float] = {self._dense: dense, self._speculative: self._speculation_cost}
         if self._uniformised and ticks >= _FEWEST_UNIFORMISED and self._ticks_taken >= _SHORT_RUN:
-            costs[self._uniformised] = uniformised / self._efficiency
-        return min(costs, key=costs.__getitem__)
+            bids[self._uniformised] = uniformised / self._efficiency
+        return min(bids, key=bids.__getitem__)
 
     def longest(self, width: int) -> int:
         return self._choice(width).longest(width)
 
     def advance(self, block: Block, ticks: int) -> Stretch:
-        if block.needs_times:  # making them up afterwards costs more than uniformisation saves
+        if block.needs.times:  # making them up afterwards costs more than uniformisation saves
             self._uniformised = None
         stepper = self._choice(block.width, ticks)
         stretch = stepper.advance(block, ticks)

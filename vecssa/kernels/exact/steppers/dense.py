@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
+from vecssa.kernels import costs
 from vecssa.kernels.arrays import Floats, aligned
 from vecssa.kernels.exact.firing import Firing
-from vecssa.kernels.exact.run import Stepper
-from vecssa.kernels.exact.stretch import Block, Stretch
+from vecssa.kernels.exact.stepper import Block, Stepper
+from vecssa.kernels.exact.stretch import Stretch
 from vecssa.kernels.network.network import Network
 from vecssa.kernels.random.uniform import tick_randomness
 from vecssa.model.expression import Expression, Number, Symbol, parts_of
@@ -18,19 +19,9 @@ class DenseStepper(Stepper):
 
     def __init__(self, network: Network, rng: np.random.Generator) -> None:
         super().__init__(network, rng)
-        self.tick_cost = self.cost(network, np.inf)
+        self.tick_cost = costs.dense_tick(self.network)
         self._state: Floats | None = None
-        self._total_may_be_signed = _may_be_signed(network)
-
-    @staticmethod
-    def cost(network: Network, width: float) -> float:
-        """The expected work per lane and tick, the overhead of NumPy's calls included."""
-        calls = len(network.cumulative_program) + min(
-            int(np.count_nonzero(network.stoichiometry.amounts)), 40
-        )
-        return (
-            6.5 + 0.2 * (calls + network.size) + 0.4 * min(network.counted, 30) + 500 * (calls + 10) / width
-        )
+        self._total_may_be_signed = _may_be_signed(self.network)
 
     def longest(self, width: int) -> int:
         return 32 if width > 1024 else 64
@@ -41,7 +32,7 @@ class DenseStepper(Stepper):
         size = max(network.size, 1)
         self._state = state
         self._cumulative = aligned((size, width))
-        self._propensities = network.cumulative_program.bind(state, self._cumulative)
+        self._propensities = network.kinetics.cumulative_program.bind(state, self._cumulative)
         self._passed = aligned((size - 1, width), bool)
         self._channel = aligned((width,), np.uint8 if size < 256 else np.uint16)
         self._wait = aligned((width,))
@@ -50,7 +41,7 @@ class DenseStepper(Stepper):
 
     def advance(self, block: Block, ticks: int) -> Stretch:
         if block.state is not self._state:
-            self._bind(block.state, block.tracks_exposure)
+            self._bind(block.state, block.needs.exposure)
         times = np.empty((ticks + 1, block.width))
         times[0] = block.now
         channels = np.empty((ticks, block.width), self._channel.dtype)
@@ -60,7 +51,8 @@ class DenseStepper(Stepper):
         if exposure is not None:
             exposure[:], part = 0, np.empty(compared.shape)
         randomness = tick_randomness(self.rng, ticks, block.width)
-        for (log, choice), before, after, fired in zip(randomness, times, times[1:], channels, strict=False):
+        thinning, rows = block.thinning, zip(randomness, times, times[1:], channels, strict=False)
+        for tick, ((log, choice), before, after, fired) in enumerate(rows):
             for function, operands in self._propensities:
                 function(*operands)
             # With `<`, a threshold of exactly 0 would pick a first channel whose propensity is 0.
@@ -75,12 +67,14 @@ class DenseStepper(Stepper):
             if exposure is not None:
                 exposure[:-1] += np.multiply(compared, wait, part)
             np.add.reduce(passed_bytes, 0, channel.dtype, out=channel)
+            if thinning:
+                thinning.reject(tick, block.state, channel, after)
             for function, operands in fire:
                 function(*operands)
             fired[...] = channel
         self._firing.finish(channels)
         # A total of 0 or NaN seems to fire a channel, but at a time that is then cut back.
-        stretch = Stretch(self.network, block, times, channels, never_idle=True)
+        stretch = Stretch(self.network, block.state, block.columns, times, channels, never_idle=True)
         if exposure is not None:
             stretch.exposure = -np.diff(exposure, axis=0, prepend=0.0)[: self.network.size]
         return stretch
@@ -97,5 +91,5 @@ def _may_be_signed(network: Network) -> bool:
             else isinstance(factor, Symbol) and factor.name in counts
         )
 
-    plain = any(all(map(is_plain, parts_of(law, "mul"))) for law in network.propensities)
-    return bool(network.unproven or network.rules) or not plain
+    plain = any(all(map(is_plain, parts_of(law, "mul"))) for law in network.kinetics.propensities)
+    return bool(network.kinetics.unproven or network.has_stops) or not plain

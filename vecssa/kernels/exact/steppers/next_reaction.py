@@ -6,15 +6,20 @@ from collections.abc import Callable
 
 import numpy as np
 
-from vecssa.kernels.arrays import Floats, Integers, accumulate, aligned, execute, pick
-from vecssa.kernels.exact.run import Stepper
-from vecssa.kernels.exact.stretch import Block, Stretch
+from vecssa.kernels import costs
+from vecssa.kernels.arrays import Floats, Integers, accumulate, aligned, count_true, execute, pick
+from vecssa.kernels.exact.stepper import Block, Stepper
+from vecssa.kernels.exact.stretch import Stretch
 from vecssa.kernels.network.network import Network
 
 # (columns, channels, numbers) -> gap `numbers[i]`, from 0, of channel `channels[i]` on path `columns[i]`
 Gaps = Callable[[Integers, Integers, Integers], Floats]
 
 _RECORD = 1 << 20  # gaps kept for rewinding a stretch
+
+
+def fresh_gaps(rng: np.random.Generator) -> Gaps:
+    return lambda columns, channels, numbers: rng.standard_exponential(numbers.shape)
 
 
 class GapStepper(Stepper):
@@ -29,7 +34,7 @@ class GapStepper(Stepper):
         self, network: Network, rng: np.random.Generator, gaps: Gaps | None = None, mesh: Floats | None = None
     ) -> None:
         super().__init__(network, rng)
-        self.gaps: Gaps = gaps or (lambda columns, channels, numbers: rng.standard_exponential(numbers.shape))
+        self.gaps = gaps or fresh_gaps(rng)
         self.mesh = np.append(() if mesh is None else mesh, np.inf)
 
     def next_stop(self, block: Block) -> Floats | float:
@@ -43,26 +48,30 @@ class GapStepper(Stepper):
 
 
 class NextReactionStepper(GapStepper):
-    """Thesis Algorithm 2.2, on all lanes at once, for propensities that are constant between stops."""
+    """Thesis Algorithm 2.2, on all lanes at once."""
 
     def __init__(
         self, network: Network, rng: np.random.Generator, gaps: Gaps | None = None, mesh: Floats | None = None
     ) -> None:
         super().__init__(network, rng, gaps, mesh)
-        self.tick_cost = 20 + network.rate_cost + 2.0 * network.size
+        self.tick_cost = costs.next_reaction_tick(self.network)
         # Over (channel, lane): what is left of each current gap, and its number.
         self.remaining: Floats = np.empty((network.size, 0))
         self.numbers: Integers = np.empty((network.size, 0), np.int64)
 
     @staticmethod
     def suits(network: Network) -> bool:
-        return bool(network.size) and not network.time_dependent and not network.delayed
+        return bool(network.size) and not network.kinetics.delayed
 
     def longest(self, width: int) -> int:
         return max(2, min(32, _RECORD // (self.network.size * width)))
 
     def keep(self, lanes: Integers) -> None:
-        self.remaining, self.numbers = pick(self.remaining, lanes), pick(self.numbers, lanes)
+        if self.remaining.size:
+            self.remaining, self.numbers = pick(self.remaining, lanes), pick(self.numbers, lanes)
+
+    def renumbered(self, columns: Integers) -> None:
+        self.remaining = np.empty((self.network.size, 0))  # a gap has no memory, so fresh ones take over
 
     def _first_gaps(self, columns: Integers, numbers: Integers) -> Floats:
         size = self.network.size
@@ -86,7 +95,7 @@ class NextReactionStepper(GapStepper):
         times, channels = np.empty((ticks + 1, block.width)), np.empty((ticks, block.width), labels.dtype)
         record = self._record = aligned((ticks + 1, *shape))
         record[0] = self.remaining
-        numbers = self.numbers.reshape(-1)
+        numbers, now, fired = self.numbers.reshape(-1), block.now, np.empty_like(channels)
         for tick, fastest in enumerate(times[1:]):
             execute(propensities)
             # The channel that will use up its gap first is the one with the highest rate per unit left.
@@ -99,18 +108,25 @@ class NextReactionStepper(GapStepper):
             places = channel * block.width + lanes
             numbers[places] = following = numbers.take(places) + 1
             record[tick + 1].reshape(-1)[places] = self.gaps(block.columns, channel, following)
+            if block.thinning:
+                now = now + np.abs(1 / fastest)
+                block.thinning.reject(tick, block.state, channel, now)
+            fired[tick] = channel
             network.stoichiometry.add(block.state, lanes, channel)
-        self.remaining, self._fired = record[-1], channels.copy()
+        self.remaining, self._drawn = record[-1], channels
         waits = times[1:]
         waits[waits == np.inf] = np.nan  # an infinite propensity: the lane is cut back here, and then checked
         np.absolute(np.reciprocal(waits, waits), waits)
         times[0] = block.now
         accumulate(times)
-        return Stretch(network, block, times, channels, never_idle=True)
+        self._times = times.copy() if block.thinning else None
+        return Stretch(network, block.state, block.columns, times, fired, never_idle=True)
 
     def rewind(self, stretch: Stretch, lanes: Integers) -> None:
         kept, now = stretch.firings[lanes], stretch.stop[lanes]
+        if self._times is not None:  # a rejected candidate has used up its gap too
+            kept = count_true(pick(self._times[1:], lanes) <= now).astype(np.int64)
         used = self.network.rates(pick(stretch.state, lanes), now) * (now - stretch.times[kept, lanes])
         self.remaining[:, lanes] = np.fmax(self._record[kept, :, lanes].T - used, 1e-20)
-        ticks, among = np.nonzero(np.arange(len(self._fired))[:, None] >= kept)
-        np.subtract.at(self.numbers, (self._fired[ticks, lanes[among]], lanes[among]), 1)
+        ticks, among = np.nonzero(np.arange(len(self._drawn))[:, None] >= kept)
+        np.subtract.at(self.numbers, (self._drawn[ticks, lanes[among]], lanes[among]), 1)

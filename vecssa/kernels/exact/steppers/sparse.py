@@ -11,10 +11,11 @@ from functools import lru_cache
 
 import numpy as np
 
+from vecssa.kernels import costs
 from vecssa.kernels.arrays import Floats, Integers, pick
-from vecssa.kernels.exact.run import Stepper
-from vecssa.kernels.exact.stretch import Block, Stretch
-from vecssa.kernels.exact.trees import SumTree, depth_for
+from vecssa.kernels.exact.stepper import Block, Stepper
+from vecssa.kernels.exact.stretch import Stretch
+from vecssa.kernels.exact.trees import SumTree
 from vecssa.kernels.network.network import Network
 from vecssa.kernels.network.program import Program
 from vecssa.kernels.random.uniform import tick_randomness
@@ -40,7 +41,7 @@ class _Form:
         self, form: Expression, channels: list[int], rows: list[list[int]], numbers: list[list[float]]
     ):
         self.channels, self.rows = np.array(channels), np.array(rows, np.intp).T.copy()
-        table = np.array(numbers).T
+        table = np.array(numbers, np.float64).T
         varies = np.ptp(table, axis=1) > 0
         self.numbers = table[varies]
         slots = [f"name {slot}" for slot in range(len(self.rows))]
@@ -78,13 +79,11 @@ class _Form:
 def _forms(network: Network) -> list[_Form] | None:
     """None if the tables would be too large, as when most reactions read one species."""
     members: dict[Expression, list[tuple[int, list[int], list[float]]]] = defaultdict(list)
-    for channel, law in enumerate(network.propensities):
+    for channel, law in enumerate(network.kinetics.propensities):
         names: dict[str, int] = {}
         numbers: list[float] = []
         shape = _form_of(law, names, numbers)
         members[shape].append((channel, [network.row_of[name] for name in names], numbers))
-    if len(members) > network.size // 4:
-        return None
     forms = [_Form(form, *map(list, zip(*each, strict=True))) for form, each in members.items()]
     for form in forms:
         counted = form.rows[form.rows < network.counted]
@@ -98,19 +97,22 @@ class SparseStepper(Stepper):
     def __init__(self, network: Network, rng: np.random.Generator) -> None:
         super().__init__(network, rng)
         self.tick_cost = self.cost(network, np.inf)
-        self._forms = _forms(network) or []
+        self._forms = _forms(self.network) or []
         self._tree: SumTree | None = None
+
+    @staticmethod
+    def suits(network: Network) -> bool:
+        return bool(_forms(network.candidates))
 
     @staticmethod
     def cost(network: Network, width: float) -> float:
         """The expected work per lane and tick, the overhead of NumPy's calls included."""
-        forms, depth = _forms(network), depth_for(network.size)
-        if forms is None:
+        if not (forms := _forms(network.candidates)) or len(forms) > network.size // 4:
             return np.inf
         used = [form for form in forms if len(form.dependents)]
-        refresh = sum(len(form.dependents) * (4 + 3 * len(form.rows) + 3 * depth) for form in used)
-        calls = 20 + 12 * depth + sum(25 + len(form.program) for form in used)
-        return 14 + 14 * depth + refresh + 600 * calls / width
+        refreshed = sum(len(form.dependents) for form in used)
+        gathered = sum(len(form.dependents) * len(form.rows) for form in used)
+        return costs.sparse_tick(network, refreshed, gathered, sum(25 + len(f.program) for f in used), width)
 
     def longest(self, width: int) -> int:
         return 64
@@ -139,9 +141,11 @@ class SparseStepper(Stepper):
             channel, left, total = tree.choose(lanes, choice)
             np.subtract(times[tick], log / total, times[tick + 1])
             np.putmask(channel, ~(left < tree.value(lanes, channel)), network.size)
+            if block.thinning:
+                block.thinning.reject(tick, state, channel, times[tick + 1])
             network.stoichiometry.add(state, lanes, channel)
             channels[tick] = channel
             for form in changing:
                 members = form.dependents.take(channel, axis=1)
                 tree.set(lanes, form.channels.take(members), form.evaluate(state, members))
-        return Stretch(network, block, times, channels)
+        return Stretch(network, block.state, block.columns, times, channels)

@@ -11,10 +11,10 @@ import math
 
 import numpy as np
 
+from vecssa.kernels import costs
 from vecssa.kernels.arrays import Floats, accumulate, execute
-from vecssa.kernels.exact.run import Stepper
-from vecssa.kernels.exact.steppers.dense import DenseStepper
-from vecssa.kernels.exact.stretch import Block, Stretch
+from vecssa.kernels.exact.stepper import Block, Stepper
+from vecssa.kernels.exact.stretch import Stretch
 from vecssa.kernels.network.network import Network
 from vecssa.kernels.random.uniform import fill_log_uniform
 
@@ -25,21 +25,20 @@ _MOST_ROUNDS = 12
 class SpeculativeStepper(Stepper):
     def __init__(self, network: Network, rng: np.random.Generator) -> None:
         super().__init__(network, rng)
-        self.tick_cost = DenseStepper.cost(network, np.inf)
+        self.tick_cost = costs.dense_tick(network)
         self.spent = 0.0  # on the last stretch, per tick that stood
         self._reach = 256.0  # how many ticks ahead this network's guesses settle in a few rounds
         self._ticks_left = math.inf  # generously, at the pace of the last stretch
-        program = network.cumulative_program
+        program = network.kinetics.cumulative_program
         self._guessed = [row for row in program.rows if row < network.counted]
         self._changes = network.stoichiometry.table(self._guessed).astype(np.int32)
-        self._round_calls = len(program) + 12
-        self._round_cost = 0.25 * (len(program) + network.size) + 2.0 * len(self._guessed) + 1
         self._channel_type = np.min_scalar_type(network.size)
         self._bound: tuple[object, int] = None, 0
 
     @staticmethod
     def suits(network: Network) -> bool:
-        return 0 < network.size < 256 and network.stoichiometry.largest * _CELLS < 2**31
+        small = 0 < network.size < 256 and network.stoichiometry.largest * _CELLS < 2**31
+        return small and network.kinetics.envelope is None
 
     def longest(self, width: int) -> int:
         # Few different lengths, so that the buffers are seldom made again.
@@ -56,9 +55,9 @@ class SpeculativeStepper(Stepper):
             np.empty((len(self._guessed), *shape)),
             np.empty((network.size, *shape)),
         )
-        rows = {row: state[row, :, None] for row in network.cumulative_program.rows}
+        rows = {row: state[row, :, None] for row in network.kinetics.cumulative_program.rows}
         rows.update(zip(self._guessed, self._guesses, strict=True))
-        self._propensities = network.cumulative_program.bind(rows, self._cumulative)
+        self._propensities = network.kinetics.cumulative_program.bind(rows, self._cumulative)
         self._moves = np.empty(self._guesses.shape, np.int32)
         self._lagged = np.full(shape, network.size, np.intp)  # the channel of the tick before
         self._ticks = np.arange(float(ticks))
@@ -106,19 +105,22 @@ class SpeculativeStepper(Stepper):
         times = np.empty((ticks + 1, width))
         times[0], times[1:] = block.now, waits.T
         accumulate(times)
-        stretch = Stretch(network, block, times, np.ascontiguousarray(channels.T), never_idle=not unsettled)
+        stretch = Stretch(
+            network,
+            block.state,
+            block.columns,
+            times,
+            np.ascontiguousarray(channels.T),
+            never_idle=not unsettled,
+        )
         state[: network.counted] += stretch.change(stretch.channels)
-        if block.tracks_exposure:
+        if block.needs.exposure:
             # A guess that did not stand may have given anything.
             rates = np.where(beyond, 0.0, cumulative) if unsettled else cumulative
             stretch.exposure = np.diff(np.einsum("jnk,nk->jn", rates, waits), axis=0, prepend=0.0)
 
-        work = (
-            rounds * (width * ticks * self._round_cost + 600 * self._round_calls)
-            + 14 * width * ticks
-            + 60_000
-        )
-        shares = (network.end - times[-1]) / (times[-1] - times[0])
+        work = costs.speculative_stretch(network, len(self._guessed), rounds, width * ticks)
+        shares = (block.limit - times[-1]) / (times[-1] - times[0])
         self._ticks_left = 64 + 1.5 * ticks * float(np.fmax.reduce(shares, initial=0.0))
         self.spent = work / stood
         if ticks * 1.5 > self._reach:

@@ -9,44 +9,30 @@ from __future__ import annotations
 
 import numpy as np
 
+from vecssa.kernels import costs
 from vecssa.kernels.arrays import Floats, Instruction, Integers, Mask, aligned, execute
 from vecssa.kernels.exact.firing import Firing
-from vecssa.kernels.exact.run import Stepper
-from vecssa.kernels.exact.stretch import Block, Stretch
+from vecssa.kernels.exact.stepper import Block, Stepper
+from vecssa.kernels.exact.stretch import Stretch
 from vecssa.kernels.exact.tick_times import SprinkledTimes
 from vecssa.kernels.network.network import Network
 from vecssa.kernels.random.uniform import draw_key, thresholds
 
 _TICKS = 64
-_PER_STRETCH = 40.0  # counted work per lane, mostly the gamma draw
 _TRIAL = 1.3  # half the lanes try a margin this much larger, and half this much smaller
 
 
 class UniformisedStepper(Stepper):
     def __init__(self, network: Network, rng: np.random.Generator) -> None:
         super().__init__(network, rng)
-        self.tick_cost = self.cost(network, np.inf)
+        self.tick_cost = costs.uniformised_tick(network)
         self.efficiency = 1.0  # the share of the last stretch's ticks that fired, leaving out any past a stop
         self._margin, self._turn = 0.1, 0
         self._state: Floats | None = None
 
     @staticmethod
     def suits(network: Network) -> bool:
-        return 0 < network.size < 255 and network.alarm is None
-
-    @staticmethod
-    def cost(network: Network, width: float) -> float:
-        """The expected work per lane and tick, the overhead of NumPy's calls included."""
-        calls = len(network.cumulative_program) + network.size
-        entries = min(int(np.count_nonzero(network.stoichiometry.amounts)), 40)
-        return (
-            2.5
-            + _PER_STRETCH / _TICKS
-            + 0.17 * calls
-            + 0.05 * entries
-            + 0.4 * min(network.counted, 30)
-            + 500 * (calls + entries + 14) / width
-        )
+        return 0 < network.size < 255 and network.kinetics.envelope is None and network.alarm is None
 
     def longest(self, width: int) -> int:
         return 2 * _TICKS if self._margin < 0.03 and self.efficiency > 0.94 else _TICKS
@@ -59,8 +45,8 @@ class UniformisedStepper(Stepper):
         self._channel, self._flag, self._nothing = aligned((3, width), np.uint8)
         self._nothing[:] = network.size
         self._firing = Firing(network, state, self._channel, self._threshold)
-        self._exposure = aligned((network.size, width)) if block.tracks_exposure else None
-        self._sums = network.cumulative_program.bind_in_turn(state, (width,))
+        self._exposure = aligned((network.size, width)) if block.needs.exposure else None
+        self._sums = network.kinetics.cumulative_program.bind_in_turn(state, (width,))
         # The channel is the number of running sums that the threshold is past. Past them all, nothing fires.
         self._choose: list[Instruction] = []
         for index, (calls, running) in enumerate(self._sums):
@@ -95,7 +81,7 @@ class UniformisedStepper(Stepper):
             stop[outran], inner[outran] = start + share * (stop.take(outran) - start), last - 1
             reaches_limit[outran] = False
         times = SprinkledTimes(block.now, stop, inner, ticks, draw_key(self.rng))
-        stretch = Stretch(self.network, block, times, channels)
+        stretch = Stretch(self.network, block.state, block.columns, times, channels)
         if self._exposure is not None:
             stretch.exposure = self._mean_rates(ticks - taken - reaches_limit, inner + 1) * (stop - block.now)
         self._tune(stretch.firings, allowed)

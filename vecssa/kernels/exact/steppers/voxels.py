@@ -4,22 +4,16 @@ from __future__ import annotations
 
 import numpy as np
 
-from vecssa.kernels.arrays import Floats, Integers, count_true
-from vecssa.kernels.exact.run import Stepper
+from vecssa.kernels import costs
+from vecssa.kernels.arrays import EVERY, Floats, Integers, count_true
+from vecssa.kernels.exact.stepper import Block, Stepper
 from vecssa.kernels.exact.steppers.next_reaction import Gaps, GapStepper
-from vecssa.kernels.exact.stretch import Block, Stretch
-from vecssa.kernels.exact.trees import SumTree, depth_for
+from vecssa.kernels.exact.stretch import Stretch
+from vecssa.kernels.exact.trees import SumTree
 from vecssa.kernels.exact.voxel_updates import Clocks, VoxelPaths, repeats
-from vecssa.kernels.network.lattice import lattice_of
 from vecssa.kernels.network.network import Network
 from vecssa.kernels.random.uniform import tick_randomness
 from vecssa.model.expression import call
-
-
-def voxel_tick_cost(network: Network) -> float:
-    """The counted work of one of the direct method's ticks."""
-    lattice = lattice_of(network)
-    return 30 + 20 * depth_for(lattice.voxels) + 4 * lattice.local.rate_cost + lattice.kinds
 
 
 class VoxelStepper(Stepper):
@@ -27,9 +21,9 @@ class VoxelStepper(Stepper):
 
     def __init__(self, network: Network, rng: np.random.Generator) -> None:
         super().__init__(network, rng)
-        self.tick_cost = voxel_tick_cost(network)
-        self._paths = VoxelPaths(network)
-        self._total = self._paths.compile([call("add", *network.propensities)])
+        self.tick_cost = costs.voxel_tick(network)
+        self._paths = VoxelPaths(self.network)
+        self._total = self._paths.compile([call("add", *self.network.kinetics.propensities)])
         self._attached = False
 
     def longest(self, width: int) -> int:
@@ -46,14 +40,14 @@ class VoxelStepper(Stepper):
         paths = self._paths
         paths.attach(block.state, block.now)
         self._tree = SumTree(paths.everywhere(self._total)[0])
-        self._running = paths.reader(paths.lattice.local.cumulative_program, 1)
+        self._running = paths.reader(paths.network.kinetics.cumulative_program, 1)
         self._totals = paths.reader(self._total)
         self._attached = True
 
     def advance(self, block: Block, ticks: int) -> Stretch:
         if not self._attached:
             self._attach(block)
-        paths, tree, voxel_count = self._paths, self._tree, self._paths.lattice.voxels
+        paths, tree, voxel_count = self._paths, self._tree, self._paths.network.voxels
         tree.resum()
         times, channels = np.empty((ticks + 1, block.width)), np.empty((ticks, block.width), np.intp)
         times[0] = block.now
@@ -79,8 +73,8 @@ class VoxelGapStepper(GapStepper):
         self, network: Network, rng: np.random.Generator, gaps: Gaps | None = None, mesh: Floats | None = None
     ) -> None:
         super().__init__(network, rng, gaps, mesh)
-        self.tick_cost = 1.3 * voxel_tick_cost(network)
-        self._paths = VoxelPaths(network)
+        self.tick_cost = costs.voxel_tick(network, own_clocks=True)
+        self._paths = VoxelPaths(self.network)
         self._clocks: Clocks | None = None
         self._attached = False
 
@@ -98,17 +92,22 @@ class VoxelGapStepper(GapStepper):
         self._attached = False
 
     def keep(self, lanes: Integers) -> None:
-        assert self._clocks
-        self._clocks.keep(lanes)
+        if self._clocks:
+            self._clocks.keep(lanes)
         self._attached = False
+
+    def renumbered(self, columns: Integers) -> None:
+        self._clocks = None  # a gap has no memory, so fresh ones take over
 
     def advance(self, block: Block, ticks: int) -> Stretch:
         paths = self._paths
-        clocks = self._clocks = self._clocks or Clocks(
-            paths, paths.lattice.local.rate_program, self.gaps, block.columns
-        )
         if not self._attached:
             paths.attach(block.state, block.now)
+        if self._clocks is None:
+            self._clocks = Clocks(paths, self.network.kinetics.rate_program, self.gaps, block.columns)
+            self._clocks.resume(EVERY, block.now)
+        clocks = self._clocks
+        if not self._attached:
             clocks.attach()
             self._attached = True
         times, channels = np.empty((ticks + 1, block.width)), np.empty((ticks, block.width), np.intp)
@@ -118,6 +117,6 @@ class VoxelGapStepper(GapStepper):
             due, channel = clocks.first(times[tick])
             now = np.minimum(due, block.limit, out=times[tick + 1])
             np.putmask(channel, due >= block.limit, paths.nothing)
-            clocks.fire(channel, channel, paths.touched(channel), now)
+            clocks.fire(channel, channel.copy(), paths.touched(channel), now)
             channels[tick] = channel
         return paths.stretch(block, times, channels)

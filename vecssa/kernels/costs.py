@@ -1,0 +1,111 @@
+"""The cost model: what each kind of step costs, in counted work.
+
+Work is worked out from counts of steps, never from a clock, so that a seed fixes every decision made with it.
+A unit is roughly a nanosecond on a wide block. A cost is for one lane, and where it takes a `width`, it includes
+that lane's share of the overhead of NumPy's calls.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from vecssa.kernels.network.network import Network
+
+CALL = 500.0  # the overhead of one NumPy call
+POISSON_DRAW = 14.0
+MULTINOMIAL_SHARE = 40.0  # of one channel
+KEYED_GAP = 8.0  # beyond a fresh gap
+PATH_START = 8  # ticks that setting a path up costs as much as
+TICKS_PER_R_LEAP = 64  # exact ticks that take about as long
+PAIR_TICKS = {"split": 1.9, "grouped": 3.0, "multi-choice": 4.5}  # a tick of a pair in space, over one path's
+
+
+def rates(network: Network) -> float:
+    """Every propensity, once."""
+    return (0.25 * len(network.kinetics.rate_program) + 0.1 * network.kinetics.size) * network.voxels
+
+
+def _entries(network: Network) -> int:
+    return min(int(np.count_nonzero(network.stoichiometry.amounts)), 40)
+
+
+def dense_tick(network: Network, width: float = np.inf) -> float:
+    calls = len(network.kinetics.cumulative_program) + _entries(network)
+    return 6.5 + 0.2 * (calls + network.size) + 0.4 * min(network.counted, 30) + CALL * (calls + 10) / width
+
+
+def uniformised_tick(network: Network, width: float = np.inf) -> float:
+    calls, entries = len(network.kinetics.cumulative_program) + network.size, _entries(network)
+    wide = 3.1 + 0.17 * calls + 0.05 * entries + 0.4 * min(network.counted, 30)
+    return wide + CALL * (calls + entries + 14) / width
+
+
+def speculative_stretch(network: Network, guessed: int, rounds: int, cells: int) -> float:
+    """For all lanes: `cells` ticks in all, in which `guessed` counts are found in that many rounds."""
+    calls = len(network.kinetics.cumulative_program)
+    per_cell = 0.25 * (calls + network.size) + 2.0 * guessed + 1
+    return rounds * (cells * per_cell + 1.2 * CALL * (calls + 12)) + 14 * cells + 120 * CALL
+
+
+def tree_depth(leaves: int) -> int:
+    return max(1, math.ceil(math.log2(max(leaves, 1)) / 4))
+
+
+def sparse_tick(network: Network, refreshed: int, gathered: int, calls: int, width: float = np.inf) -> float:
+    """A firing has `refreshed` propensities worked out again, from `gathered` counts in that many calls."""
+    depth = tree_depth(network.size)
+    wide = 14 + 14 * depth + refreshed * (4 + 3 * depth) + 3 * gathered
+    return wide + 1.2 * CALL * (20 + 12 * depth + calls) / width
+
+
+def next_reaction_tick(network: Network) -> float:
+    return 20 + rates(network) + 2.0 * network.size
+
+
+def delay_tick(network: Network) -> float:
+    return 3 * dense_tick(network)
+
+
+def voxel_tick(network: Network, own_clocks: bool = False) -> float:
+    local = 30 + 20 * tree_depth(network.voxels) + 4 * rates(network) / network.voxels + network.kinetics.size
+    return local * (1.3 if own_clocks else 1.0)
+
+
+def thinning_tick(network: Network) -> float:
+    """What a propensity that varies with time adds to a tick."""
+    envelope = network.kinetics.envelope
+    return 0.0 if envelope is None else 300.0 if envelope.reads_counts else 5.0
+
+
+def leap(network: Network, draws: float = 1.0, draw: float = POISSON_DRAW) -> float:
+    """One leap, for which each channel's firings are drawn that many times."""
+    return 6 + rates(network) + network.counted + draws * draw * network.size
+
+
+def step_rule(network: Network) -> float:
+    """Choosing an adaptive leap's length."""
+    return 4 + 4.0 * network.counted
+
+
+def partition(network: Network) -> float:
+    """Telling a leap's exact channels from the rest, and drawing the first of their firings."""
+    return 15 + 2.0 * network.counted + 5.0 * network.size
+
+
+def following_tick(network: Network, coupling: str) -> float:
+    """What a leap that follows an exact path adds to each of its ticks."""
+    if coupling == "split" and network.spatial:
+        return voxel_tick(network)
+    own = {"split": 5, "common": 14, "r-leap": 12}[coupling]
+    return own + rates(network) + network.counted + 1.5 * network.size
+
+
+def formula_tick(rows: int, calls: int) -> float:
+    """Working a formula out at every tick of a stretch."""
+    return 2 + 1.5 * rows + 0.3 * calls
+
+
+def ode_step(variables: int, coupled: int, calls: int) -> float:
+    return 80 + 0.5 * calls + variables * (40 + 4 * coupled) + coupled**3 * (1 if coupled < 16 else 0.2)
