@@ -7,7 +7,7 @@ import pytest
 
 from tests.sbml_text import CELL, libsbml, math, parameters, propensities, quietly, reaction, sbml, species
 from vecssa import Event, Model, ModelError, Reaction, VecssaWarning
-from vecssa.formats import load_model
+from vecssa.formats import load_model, save_model
 from vecssa.model.expression import evaluate
 
 pytest.importorskip("antimony")
@@ -284,6 +284,17 @@ def test_mathml_agrees_with_libsbml(formula):
 )
 def test_mathml_by_the_specification(formula, expected):
     assert law_at(formula, 7) == expected
+
+
+@pytest.mark.parametrize("form", ["flat", "nested", "antimony"])
+def test_a_long_table_of_pieces_is_read_and_saved(form, tmp_path):
+    rows = [f"{i % 7}, time < {i + 1}" for i in range(150)]
+    flat, nested = f"piecewise({', '.join(rows)}, 9)", f"piecewise({', piecewise('.join(rows)}, 9{')' * 150}"
+    source = sbml(Reactions=reaction(nested if form == "nested" else flat, None, 'species="X"'))
+    model = load_model(f"=> X; {flat}; X = 10" if form == "antimony" else source)
+    assert [propensities(model, time=i + 0.5)[0] for i in range(151)] == [i % 7 for i in range(150)] + [9]
+    save_model(model, tmp_path / "table.xml")
+    assert load_model(tmp_path / "table.xml") == model
 
 
 def test_a_function_sees_its_arguments_alone():

@@ -19,6 +19,7 @@ from vecssa.model.expression import (
     Number,
     Symbol,
     call,
+    piecewise,
     substitute,
     subtract,
 )
@@ -76,10 +77,8 @@ def _root(*operands: Expression) -> Expression:
 
 
 def _piecewise(*operands: Expression) -> Expression:
-    node = operands[-1] if len(operands) % 2 else Number(math.nan)  # undefined where no piece applies
-    for value, condition in reversed(list(zip(operands[::2], operands[1::2], strict=False))):
-        node = call("where", condition, value, node)
-    return node
+    undefined = [] if len(operands) % 2 else [Number(math.nan)]  # where no piece applies
+    return piecewise([*operands, *undefined])
 
 
 _COMPOSED: dict[str, Callable[..., Expression]] = {
@@ -110,6 +109,10 @@ def _apply(element: str, operands: list[Expression]) -> Expression:
     if function in COMPARISONS and len(operands) > 2:
         return call("and", *[call(function, *pair) for pair in pairwise(operands)])
     return call(function, *operands)
+
+
+def _children(node: Any) -> list[Any]:
+    return [node.getChild(i) for i in range(node.getNumChildren())]
 
 
 class Expander:
@@ -179,8 +182,17 @@ class MathReader(Expander):
             )
         if element in ("plus", "minus", "times") and node.getNumChildren() == 2:
             return self._chain(node, scope, depth)
-        operands = [self._visit(node.getChild(i), scope, depth + 1) for i in range(node.getNumChildren())]
+        children = self._pieces(node) if element == "piecewise" else _children(node)
+        operands = [self._visit(child, scope, depth + 1) for child in children]
         return _apply(element, operands) if element else self._call(node.getName().strip(), operands, depth)
+
+    def _pieces(self, node: Any) -> list[Any]:
+        """A table may be written with each row in the otherwise of the last. If that is too deep, it is made flat."""
+        own = _children(node)
+        flat, links = list(own), 1
+        while len(flat) % 2 and flat[-1].getType() == self.sbml.AST_FUNCTION_PIECEWISE:
+            flat[-1:], links = _children(flat[-1]), links + 1
+        return flat if links >= DEEPEST else own
 
     def _chain(self, node: Any, scope: Mapping[str, str], depth: int) -> Expression:
         """libSBML holds a long sum or product as pairs nested on the left: undo that without recursing."""
