@@ -69,6 +69,7 @@ def estimate_variables(
     for padded, each in zip(samples, kept, strict=True):
         padded[: each.shape[1]] = each.T
     half_width = accuracy.score * np.sqrt(driver.guarded_variance())
+    controlled = any(term.control for level in levels for term in level.sampler.terms)
     return {
         "estimate": overall(driver.mean, long_name),
         "standard_error": overall(driver.standard_error(), "standard error"),
@@ -89,7 +90,7 @@ def estimate_variables(
         "samples": (
             ("level", "path", *dims),
             samples.reshape(*samples.shape[:2], *shape),
-            {"long_name": "first samples"},
+            {"long_name": "first samples" + ", adjusted by control variates" * controlled},
         ),
     }
 
@@ -107,6 +108,8 @@ def solution_dataset(
             run.bias().reshape(tuple(sizes.values())),
             {"long_name": "estimated bias"},
         )
+    if solution.keep:
+        coords = {**coords, "path": np.arange(variables["samples"][1].shape[1])}
     methods = list(map(repr, run.ladder.levels))
     return xr.Dataset(
         variables, {**coords, "level": np.arange(len(methods)), "level_method": ("level", methods)}
