@@ -9,7 +9,7 @@ import numpy as np
 
 from vecssa.errors import SimulationError
 from vecssa.estimators.statistics import probe_of
-from vecssa.kernels.arrays import Floats
+from vecssa.kernels.arrays import Floats, Mask
 from vecssa.kernels.network.ensemble import Ensemble
 from vecssa.kernels.observe.observers import Observer, States
 from vecssa.model.expression import TIME
@@ -29,6 +29,16 @@ class Question:
     @property
     def text(self) -> str:
         return "; ".join(dict.fromkeys(probe.text for probe in self.probes))
+
+    @property
+    def horizon(self) -> float:
+        """How long paths last, for choosing steps and knots. It is finite even where the network's end is not."""
+        return float(self.times[-1])
+
+    @property
+    def demanded(self) -> Mask:
+        """Which reported outputs the accuracy is for. The others are only carried along."""
+        return np.ones(self.reported_units().size, bool)
 
     @property
     def fewest_paths(self) -> int:

@@ -8,6 +8,7 @@ import numpy as np
 
 from vecssa.errors import ModelError
 from vecssa.model.expression import OVER_VOXELS, Call, Expression, Number, Symbol, call, names_in, substitute
+from vecssa.model.history import BEFORE, counters_in, is_counter, now_and_before
 from vecssa.model.space import Field, SpatialModel
 from vecssa.model.syntax import parse, write
 
@@ -28,20 +29,21 @@ class OverVoxels:
 
     def read(self, formula: object, what: str) -> Expression:
         """Sums and indices are written out. What is left of the local names makes it a formula of one voxel."""
-        return self._written_out(self._resolved(parse(formula, what), what), what)
+        node = parse(formula, what, statistic=True)
+        also = {*self._fields, *counters_in(node)}
+        resolved = now_and_before(lambda part: self._model.model.resolve(part, what, also), node)
+        return self._written_out(resolved, what)
 
     def local_names(self, node: Expression) -> list[str]:
-        return sorted(names_in(node) & self._local)
+        names = {name.removeprefix(BEFORE) for name in names_in(node)}
+        return sorted(name for name in names if name in self._local or is_counter(name))
 
     def in_voxel(self, node: Expression, voxel: int) -> Expression:
         values: dict[str, Expression | float] = {
             name: self._fields[name][voxel] if name in self._fields else Symbol(count_name(name, voxel))
             for name in self.local_names(node)
         }
-        return substitute(node, values)
-
-    def _resolved(self, node: Expression, what: str) -> Expression:
-        return self._model.model.resolve(node, what, self._fields)
+        return now_and_before(lambda part: substitute(part, values), node)
 
     def _written_out(self, node: Expression, what: str) -> Expression:
         if not isinstance(node, Call):

@@ -8,7 +8,18 @@ from itertools import pairwise
 from typing import NoReturn
 
 from vecssa.errors import ModelError, finite_number, shorten, suggest
-from vecssa.model.expression import DEEPEST, UNARY, Call, Expression, Number, Symbol, call, piecewise
+from vecssa.model.expression import (
+    DEEPEST,
+    UNARY,
+    Call,
+    Expression,
+    Number,
+    Symbol,
+    call,
+    piecewise,
+    subtract,
+)
+from vecssa.model.history import FIRINGS, earlier, looks_back
 
 LONGEST = 1_000_000
 NAME = r"[^\W\d]\w*"
@@ -42,7 +53,8 @@ _BINDING = {
 def parse(formula: object, what: str = "The formula", statistic: bool = False) -> Expression:
     """Read a number or the text of a formula. `what` names it in errors.
 
-    In a `statistic`, `max` or `min` of one argument is refused, as it looks like an extreme over time.
+    A `statistic` may use `firings` and `increment`. There, `max` or `min` of one argument is refused, as it looks
+    like an extreme over time.
     """
     if isinstance(formula, Number | Symbol | Call):
         return formula
@@ -56,6 +68,12 @@ def parse(formula: object, what: str = "The formula", statistic: bool = False) -
         return _Parser(formula, statistic).whole()
     except ModelError as error:
         raise ModelError(f"{what}, {shorten(formula)}, cannot be read. {error}") from None
+
+
+def counter_name(reaction: str) -> str:
+    """The name that `firings(reaction)` is read as, however that is spaced or quoted."""
+    tokens = [_SPELLINGS.get(token, token) for token in _TOKEN.findall(reaction) if token not in "'\""]
+    return f"{FIRINGS}{''.join(tokens)})"
 
 
 class _Parser:
@@ -120,6 +138,10 @@ class _Parser:
         if token in KEYWORDS or not re.fullmatch(NAME, token):
             self.refuse("a number, a name or '('")
         self.waiting.pop()
+        if token in ("firings", "increment") and self.accept("("):
+            if not self.statistic:
+                raise ModelError(f"{token}() reads a path's past, so only a statistic can use it.")
+            return self.reaction() if token == "firings" else self.increment()
         if self.accept("("):
             arguments, function = self.arguments(")"), _ALIASES.get(token, token)
             if self.statistic and function in ("max", "min") and len(arguments) == 1:
@@ -131,6 +153,22 @@ class _Parser:
         if self.accept("["):
             return call("index", Symbol(token), *self.arguments("]"))
         return Symbol(token)
+
+    def reaction(self) -> Expression:
+        """All up to the closing parenthesis is a reaction's name or equation."""
+        words, depth = [], 0
+        while depth or not self.accept(")"):
+            if not self.waiting:
+                self.refuse("')'")
+            words.append(self.waiting.pop())
+            depth += (words[-1] == "(") - (words[-1] == ")")
+        return Symbol(counter_name(" ".join(words)))
+
+    def increment(self) -> Expression:
+        first, *more = self.arguments(")")
+        if more or looks_back(first):
+            raise ModelError("increment() takes one formula, which has no increment in it.")
+        return subtract(first, earlier(first))
 
     def arguments(self, closing: str) -> list[Expression]:
         found = [self.expression(_OR)]
@@ -195,7 +233,7 @@ def _write(node: Expression, loosest: int) -> str:
 
 def _spell(node: Expression) -> tuple[str, int]:
     if isinstance(node, Symbol):
-        return node.name, _ATOM
+        return node.name.replace(FIRINGS, "firings("), _ATOM
     if isinstance(node, Number):
         text = repr(node.value).removesuffix(".0").replace("inf", "1e999").replace("nan", "(0 / 0)")
         return text, _SIGN if text.startswith("-") else _ATOM

@@ -86,6 +86,10 @@ class Ensemble:
             state[row] = values.take(columns % values.size)
         return state
 
+    def draw_paths(self, rng: np.random.Generator, count: int) -> Integers:
+        """Paths at random from those that have values of their own."""
+        return rng.integers(self.own_paths or 1, size=count)
+
     def start_paths(self, paths: Integers) -> Floats:
         """The state of these paths at every point of the sweep."""
         return self.start((paths[:, None] * self.points + np.arange(self.points)).reshape(-1))
