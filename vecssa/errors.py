@@ -6,16 +6,23 @@ import difflib
 import importlib
 import math
 import numbers
+import os
 import warnings
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import wraps
 from inspect import currentframe
-from pathlib import Path
-from types import ModuleType
+from types import FrameType, ModuleType
+from typing import ParamSpec, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
 LARGEST_COUNT = 2**53  # float64 holds every whole number up to here
+
+_Arguments = ParamSpec("_Arguments")
+_Result = TypeVar("_Result")
 
 
 class ModelError(ValueError):
@@ -30,13 +37,52 @@ class VecssaWarning(UserWarning):
     """A result came back, but there is reason to doubt it."""
 
 
-def warn(message: str) -> None:
-    """Give a `VecssaWarning` that points at the user's own line."""
-    package = str(Path(__file__).parent)
-    frame, level = currentframe(), 1
+# The warnings of the call in progress, by topic, and whether they are held back for another process to give.
+_warned: ContextVar[tuple[dict[str, str], bool] | None] = ContextVar("warned", default=None)
+
+
+def warn(message: str, topic: str | None = None) -> None:
+    """Give a `VecssaWarning` that points at the user's own line.
+
+    A call gives each message once. Of messages that differ but share a `topic`, it gives the first.
+    """
+    given, held = _warned.get() or ({}, False)
+    if (topic := topic or message) in given:
+        return
+    given[topic] = message
+    if not held:
+        warnings.warn(message, VecssaWarning, stacklevel=users_frame()[1])
+
+
+def users_frame() -> tuple[FrameType | None, int]:
+    """The innermost frame outside vecssa, and how many frames up it is."""
+    package = os.path.dirname(__file__) + os.sep
+    frame, level = currentframe(), 0
     while frame is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, VecssaWarning, stacklevel=level)
+    return frame, level
+
+
+@contextmanager
+def warning_scope(hold: bool = False) -> Iterator[dict[str, str]]:
+    """Give each warning once within this block, or `hold` them all back. Yields them by topic."""
+    scope = ({}, True) if hold else _warned.get() or ({}, False)
+    token = _warned.set(scope)
+    try:
+        yield scope[0]
+    finally:
+        _warned.reset(token)
+
+
+def warns_once(verb: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
+    """Make a public function give each of its warnings once in a call."""
+
+    @wraps(verb)
+    def call(*arguments: _Arguments.args, **keywords: _Arguments.kwargs) -> _Result:
+        with warning_scope():
+            return verb(*arguments, **keywords)
+
+    return call
 
 
 def shorten(value: object, limit: int = 80) -> str:

@@ -15,15 +15,19 @@ from concurrent.futures import Future, ProcessPoolExecutor, ThreadPoolExecutor
 from pathlib import Path
 
 import cloudpickle
+import numpy as np
 import psutil
 import pytest
 
 import vecssa as vs
 from tests.clusters import local_client
-from vecssa.errors import warn
+from vecssa.errors import warn, warns_once
 from vecssa.execution import batch, lines, pools, progress
+from vecssa.execution.deadline import Cutoff
 from vecssa.execution.runner import Runner, Task
 from vecssa.kernels.heartbeat import heartbeat
+from vecssa.kernels.observe.observers import Observer
+from vecssa.verbs.overrides import build_ensemble
 
 cloudpickle.register_pickle_by_value(sys.modules[__name__])  # as if these functions were typed in a notebook
 
@@ -324,3 +328,41 @@ def test_ctrl_c_at_a_terminal_gives_the_estimate_so_far_and_no_traceback(tmp_pat
             script.kill()
     assert output.endswith("Ctrl-C True []\n")
     assert "Stopped by Ctrl-C" in errors and "Traceback" not in errors
+
+
+def test_a_block_with_a_cutoff_comes_back_in_part(place):
+    class Slow(Observer):
+        def observe(self, span):
+            time.sleep(5e-5 * span.columns.size)
+
+    def block():
+        ensemble = build_ensemble(vs.Model({"X": 0}, [vs.Reaction("-> X", rate=1)]), 1.0, None, None)
+        cutoff, state = Cutoff(1000), ensemble.start(np.zeros(1000, int))
+        vs.TauLeap(0.01).run(ensemble.network, state, [Slow(), cutoff.observer()], np.random.default_rng(1))
+        return cutoff.paths
+
+    run([Task(linger, (0.05,))] * 4, **place)
+    with Runner(max_seconds=1.5, **place) as runner:
+        [paths] = runner.map([Task(block, ())] * 3)
+    assert runner.stopped == "max_seconds" and 0 < paths < 300
+
+
+def test_a_call_gives_each_warning_once_at_the_users_line(place):
+    def doubt(number):
+        warn("the same")
+        warn(f"number {number}", topic="numbers")
+
+    @warns_once
+    def verb():
+        warn("the same")
+        run([Task(doubt, (n,)) for n in range(6)], **place)
+        doubt(9)
+
+    for _ in range(2):
+        with pytest.warns(vs.VecssaWarning) as caught:
+            verb()
+        ours = [each for each in caught if each.category is vs.VecssaWarning]
+        assert [(str(each.message), each.filename) for each in ours] == [
+            ("the same", __file__),
+            ("number 0", __file__),
+        ]

@@ -10,6 +10,7 @@ from concurrent.futures import BrokenExecutor, Future
 from typing import Any, NamedTuple
 
 from vecssa.errors import SimulationError
+from vecssa.execution.deadline import Deadline
 from vecssa.execution.lines import Line
 from vecssa.execution.parcels import GiveUp, Outcome, Parcel
 from vecssa.execution.pools import Pool
@@ -38,6 +39,7 @@ class Call(NamedTuple):
     progress: Progress
     start: float
     deadline: float
+    grace: float
 
 
 class Batch:
@@ -57,6 +59,7 @@ class Batch:
         self._news = threading.Event()
         self._start = time.monotonic()
         self._next_look = self._next_show = 0.0
+        self.partial = False  # whether the last result lacks some of its paths
 
     def next_result(self) -> Any:
         """Raises `GiveUp` when time has run out."""
@@ -85,14 +88,17 @@ class Batch:
 
     def _run_here(self) -> Any:
         self._unsent += 1
+        self._deadline = Deadline(self._call.deadline, self._call.grace)
         self._listen(float)
         task = self._tasks[self._index]
-        with listening(self._listen):
-            return task.function(*task.arguments)
+        with listening(self._listen), self._deadline.in_force():
+            result = task.function(*task.arguments)
+        self.partial = self._deadline.dropped_paths
+        return result
 
     def _listen(self, share_done: Callable[[], float]) -> None:
         now = time.monotonic()
-        if now > self._call.deadline:
+        if self._deadline.passed():
             raise GiveUp
         if now < self._next_look:
             return
@@ -115,10 +121,13 @@ class Batch:
             future = self._futures[self._index]
             if future.done() and (outcome := future.result()).finished:
                 del self._futures[self._index]
+                self.partial = outcome.partial
                 return outcome.unwrap()
-            if time.monotonic() > self._call.deadline:
+            if time.monotonic() > self._call.deadline + (0 if future.done() else self._call.grace):
                 raise GiveUp
-            if future.done():  # given up though still wanted: the line does not reach that worker
+            if (
+                future.done() and not future.result().finished
+            ):  # given up though still wanted: the line does not reach that worker
                 assert self._pool is not None
                 self._pool.local = False
                 self._submit(self._index)
@@ -140,9 +149,9 @@ class Batch:
     def _submit(self, index: int) -> None:
         assert self._pool is not None
         self._line = self._line or self._pool.open_line()
-        task, seconds = self._tasks[index], self._call.deadline - time.monotonic()
+        task, deadline = self._tasks[index], Deadline(self._call.deadline, self._call.grace)
         line = self._line if self._pool.local else Line()
-        self._futures[index] = self._pool.submit(Parcel(task.function, task.arguments, index, line, seconds))
+        self._futures[index] = self._pool.submit(Parcel(task.function, task.arguments, index, line, deadline))
         news = self._news
         self._futures[index].add_done_callback(lambda _: news.set())
 

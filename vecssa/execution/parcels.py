@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import pickle
+import platform
 import secrets
 import time
 import traceback
@@ -13,7 +14,8 @@ from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import Any
 
-from vecssa.errors import ModelError, SimulationError, VecssaWarning, warn
+from vecssa.errors import ModelError, SimulationError, warn, warning_scope
+from vecssa.execution.deadline import Deadline
 from vecssa.execution.lines import Line
 from vecssa.execution.shared import Caught, catching_warnings, one_blas_thread, one_numexpr_thread
 from vecssa.kernels.heartbeat import listening
@@ -57,15 +59,16 @@ class Outcome:
     error: bytes | None = None
     trace: str = ""
     warned: tuple[tuple[bytes, str, int], ...] = ()
+    doubts: tuple[tuple[str, str], ...] = ()
+    partial: bool = False
 
     def unwrap(self) -> Any:
         """Behave as the block would have done in this process."""
         for packed, filename, line in self.warned:
             message = pickle.loads(packed)
-            if type(message) is VecssaWarning:
-                warn(str(message))
-            else:
-                warnings.warn_explicit(message, type(message), filename, line, registry=_warned)
+            warnings.warn_explicit(message, type(message), filename, line, registry=_warned)
+        for topic, text in self.doubts:
+            warn(text, topic)
         if self.error is None:
             return self.value
         error = pickle.loads(self.error)
@@ -86,10 +89,16 @@ class Parcel:
     """A block, ready for any executor: plain pickle can carry it."""
 
     def __init__(
-        self, function: Callable[..., Any], arguments: tuple[Any, ...], index: int, line: Line, seconds: float
+        self,
+        function: Callable[..., Any],
+        arguments: tuple[Any, ...],
+        index: int,
+        line: Line,
+        deadline: Deadline,
     ) -> None:
         self._call = pack((function, arguments))
-        self._index, self._line, self._seconds = index, line, seconds
+        self._index, self._line, self._grace = index, line, deadline.grace
+        self._seconds, self._sent, self._host = deadline.at - time.monotonic(), time.time(), platform.node()
         self._sender = _process()
 
     def run(self) -> Outcome:
@@ -97,12 +106,19 @@ class Parcel:
             return Outcome()
         start = time.monotonic()
         next_report = start + _REPORT_EVERY
+        # Another machine's clock may be off, so there the time spent in a queue goes uncounted.
+        queued = max(0.0, time.time() - self._sent) if platform.node() == self._host else 0.0
+        deadline = Deadline(start + self._seconds - queued, self._grace)
+        if deadline.passed():
+            return Outcome()
 
         def listen(share_done: Callable[[], float]) -> None:
             nonlocal next_report
+            if deadline.passed():
+                raise GiveUp
             if (now := time.monotonic()) > next_report:
                 next_report = now + _REPORT_EVERY
-                if now - start > self._seconds or not self._line.report(self._index, float(share_done())):
+                if not self._line.report(self._index, float(share_done())):
                     raise GiveUp
 
         caught: Caught = {}
@@ -110,8 +126,16 @@ class Parcel:
         catching = nullcontext() if self._sender == _process() else catching_warnings(caught)
         try:
             function, arguments = pickle.loads(self._call)
-            with one_blas_thread, one_numexpr_thread, catching, listening(listen):
-                outcome = Outcome(True, function(*arguments))
+            with (
+                one_blas_thread,
+                one_numexpr_thread,
+                catching,
+                listening(listen),
+                deadline.in_force(),
+                warning_scope(hold=True) as doubts,
+            ):
+                outcome = Outcome(True, function(*arguments), partial=deadline.dropped_paths)
+                outcome.doubts = tuple(doubts.items())
         except GiveUp:
             return Outcome()
         except Exception as error:

@@ -9,8 +9,9 @@ from contextlib import ExitStack
 from types import TracebackType
 from typing import Any
 
-from vecssa.errors import positive_number
+from vecssa.errors import positive_number, warning_scope
 from vecssa.execution.batch import Batch, Call, Task
+from vecssa.execution.deadline import GRACE
 from vecssa.execution.parcels import GiveUp
 from vecssa.execution.pools import choose_pool
 from vecssa.execution.progress import Progress
@@ -33,12 +34,14 @@ class Runner:
         start = time.monotonic()
         limit = math.inf if max_seconds is None else positive_number(max_seconds, "max_seconds")
         self.seconds_allowed = limit
-        self._call = Call(choose_pool(workers, executor), Progress(progress), start, start + limit)
+        grace = 0.0 if max_seconds is None else GRACE * limit
+        self._call = Call(choose_pool(workers, executor), Progress(progress), start, start + limit, grace)
         self._batches: set[Batch] = set()
         self._settings = ExitStack()
 
     def __enter__(self) -> Runner:
         self._settings.enter_context(one_blas_thread)
+        self._settings.enter_context(warning_scope())
         return self
 
     def __exit__(
@@ -60,6 +63,7 @@ class Runner:
 
         Keeping a prefix, and never whichever blocks finished first, avoids favouring short paths. Dropping the
         iterator stops the remaining tasks. `later` tells the bar how much more work is expected after these.
+        A block whose `Cutoff` dropped paths is the last, and `stopped` is set by the time it is handed back.
         """
         if self.stopped:
             return
@@ -67,7 +71,12 @@ class Runner:
         self._batches.add(batch)
         try:
             for _ in tasks:
-                yield batch.next_result()
+                result = batch.next_result()
+                if batch.partial:
+                    self.stopped = "max_seconds"
+                yield result
+                if batch.partial:
+                    return
         except GiveUp:
             self.stopped = "max_seconds"
         finally:

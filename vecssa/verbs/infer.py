@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from vecssa.errors import ModelError, SimulationError, shorten, suggest, warn, whole_number
+from vecssa.errors import ModelError, SimulationError, shorten, suggest, warn, warns_once, whole_number
 from vecssa.execution.runner import Runner
 from vecssa.execution.seeds import Seed, resolve_seed
 from vecssa.inference.distances import Distance
@@ -28,6 +28,7 @@ from vecssa.verbs.overrides import Overrides, build_ensemble, check_model
 MOST_SAMPLES = 10**7
 
 
+@warns_once
 def infer(
     model: Model | SpatialModel,
     data: Any,
