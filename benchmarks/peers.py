@@ -1,7 +1,7 @@
-"""rebop, libRoadRunner and GillesPy2's C++ solver, each in its fastest honest mode, on any `vs.Model`.
+"""rebop, libRoadRunner, bngsim and GillesPy2's C++ solver, each in its fastest honest mode, on any `vs.Model`.
 
-A peer is built once and then asked for final counts only. Building and compiling are never timed. None of the
-three applies a timed event at the right moment, so such a model is run from one event to the next.
+A peer is built once and then asked for final counts only. Building and compiling are never timed. Not all of
+them apply a timed event at the right moment, so such a model is run from one event to the next.
 """
 
 from __future__ import annotations
@@ -10,6 +10,7 @@ import os
 import shutil
 import sys
 import tempfile
+from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, partial
@@ -124,6 +125,57 @@ def _roadrunner(species: dict[str, int], steps: list[Step], rules: list[Rule]) -
     return advance
 
 
+def _bngsim(species: dict[str, int], steps: list[Step], rules: list[Rule]) -> Advance:
+    """From a BioNetGen network, in which it takes mass action natively and any other law as a function."""
+    import bngsim
+
+    if rules:
+        raise Unsupported("no events on the state")
+    number = {name: str(index) for index, name in enumerate(species, 1)}
+    parameters, functions, reactions, read = [], [], [], set()
+    for index, step in enumerate(steps, 1):
+        if law := step.mass_action():
+            parameters.append(f"k{index} {law[0]!r}")
+            sides = step.sides()
+        else:
+            read |= names_in(step.propensity)
+            # It multiplies a function by the reactants, so they are divided out of it.
+            lost = Counter({name: -amount for name, amount in step.change.items() if amount < 0})
+            if max(lost.values(), default=0) > 1:
+                raise Unsupported("no law but mass action that takes two of a species")
+            divisors = "".join(f" / max({name}, 1)" for name in lost)
+            functions.append(f"k{index}() {_arithmetic(step.propensity, '({} ^ {})')}{divisors}")
+            sides = lost, +Counter(step.change)
+        left, right = (",".join(map(number.__getitem__, side.elements())) or "0" for side in sides)
+        reactions.append(f"{left} {right} k{index}")
+    blocks = {
+        "parameters": parameters,
+        "functions": functions,
+        "species": [f"{name}() {count}" for name, count in species.items()],
+        "reactions": reactions,
+        "groups": [f"{name} {number[name]}" for name in sorted(read)],
+    }
+    with tempfile.TemporaryDirectory() as folder:
+        with open(path := Path(folder, "model.net"), "w") as file:
+            for name, lines in blocks.items():
+                numbered = (f"{index} {line}" for index, line in enumerate(lines, 1))
+                print(f"begin {name}", *numbered, f"end {name}", sep="\n", file=file)
+        model = bngsim.Model.from_net(str(path))
+    simulator = bngsim.Simulator(model, method="ssa")
+
+    def advance(start: np.ndarray | None, duration: float, seeds: list[int]) -> Any:
+        rows = []
+        for path, seed in enumerate(seeds):
+            model.reset()
+            if start is not None:
+                model.set_state(start[path].astype(float))
+            simulator.run(t_span=(0, duration), n_points=2, seed=seed, start="live")
+            rows.append(np.array(model.get_state()))
+        return rows
+
+    return advance
+
+
 @cache
 def _wrapped(compiler: str) -> tempfile.TemporaryDirectory[str]:
     """A folder, kept until Python exits, whose g++ is the wrapper."""
@@ -170,9 +222,10 @@ PEERS: dict[str, Adapter] = {
     "rebop dense": partial(_rebop, sparse=False),
     "rebop sparse": partial(_rebop, sparse=True),
     "libRoadRunner": _roadrunner,
+    "bngsim": _bngsim,
     "GillesPy2": _gillespy2,
 }
-QUICK_TO_BUILD = ("rebop dense", "rebop sparse", "libRoadRunner")  # GillesPy2 compiles for seconds
+QUICK_TO_BUILD = ("rebop dense", "rebop sparse", "libRoadRunner", "bngsim")  # GillesPy2 compiles for seconds
 
 
 @dataclass(frozen=True)

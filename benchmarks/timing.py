@@ -17,7 +17,7 @@ from typing import Any
 from threadpoolctl import threadpool_limits
 
 _ONE_THREAD = {f"{library}_NUM_THREADS": "1" for library in ("OMP", "OPENBLAS", "MKL", "NUMEXPR")}
-_PACKAGES = ("vecssa", "numpy", "scipy", "numexpr", "rebop", "libroadrunner", "gillespy2")
+_PACKAGES = ("vecssa", "numpy", "scipy", "numexpr", "rebop", "libroadrunner", "bngsim", "gillespy2")
 _REPORT_PEAK = """
 import pathlib, resource, sys
 status = pathlib.Path("/proc/self/status")

@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 
 import vecssa as vs
+from vecssa.kernels.exact.steppers.by_channel import ChannelStepper
+from vecssa.kernels.exact.steppers.by_hub import HubStepper
 from vecssa.kernels.exact.steppers.delayed import DelayStepper
 from vecssa.kernels.exact.steppers.dense import DenseStepper
 from vecssa.kernels.exact.steppers.sparse import SparseStepper
@@ -16,6 +18,8 @@ STEPPERS = {
     "delayed": DelayStepper,
     "uniformised": UniformisedStepper,
     "sparse": SparseStepper,
+    "by channel": ChannelStepper,
+    "by hub": HubStepper,
 }
 
 

@@ -1,4 +1,4 @@
-"""Time vecssa beside rebop, libRoadRunner and GillesPy2, on one thread, and judge each target.
+"""Time vecssa beside rebop, libRoadRunner, bngsim and GillesPy2, on one thread, and judge each target.
 
     python -m benchmarks.speed                  # everything, in about half an hour
     python -m benchmarks.speed cases sweep      # just these sections
@@ -11,7 +11,7 @@ from __future__ import annotations
 import argparse
 import sys
 
-from benchmarks.speed import against_peers, answers, floors, kernels, machines, scaling, space
+from benchmarks.speed import against_peers, answers, floors, kernels, machines, real_models, scaling, space
 from benchmarks.speed.targets import PATHS, Settings
 from benchmarks.timing import machine, one_thread, print_table, timed
 
@@ -20,6 +20,9 @@ SECTIONS = {
     "published": against_peers.published_models,
     "dsmts": against_peers.test_suite,
     "few": against_peers.few_paths,
+    "narrow": real_models.narrow_blocks,
+    "networks": real_models.large_networks,
+    "seasons": real_models.rates_in_time,
     "ladder": against_peers.ladder,
     "reactions": scaling.reactions,
     "sweep": scaling.sweep,

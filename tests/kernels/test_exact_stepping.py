@@ -267,3 +267,21 @@ def test_memory_does_not_grow_with_the_events(method):
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
     assert peaks[2] < 1.5 * peaks[1]
+
+
+@exact
+def test_a_hub_that_binds_many_partners(method):
+    """Each site is a two-state switch, at rates that the catalyst H sets, which hardly ever goes."""
+    sites = range(20)
+    reactions = [R(f"H + F{i} -> H + B{i}", rate=f"k * {0.1 + i / 50}") for i in sites]
+    reactions += [R(f"B{i} -> F{i}", rate=0.5) for i in sites] + [
+        R("2 H + F0 -> 2 H + F0", rate=1),
+        R("H -> G", rate=1e-9),
+    ]
+    species = {"H": 3, "G": 0} | {f"{kind}{i}": 8 * (kind == "F") for kind in "FB" for i in sites}
+    paths = run(Model(species, reactions, {"k": 1}), 0.4, method, 300, parameters={"k": [1, 2]})
+    for k, i in ((1, 0), (2, 7), (1, 19)):
+        on = 3 * k * (0.1 + i / 50)
+        bound = on / (on + 0.5) * -np.expm1(-0.4 * (on + 0.5))
+        assert follows(paths[f"B{i}"].sel(k=k), stats.binom(8, bound))
+    assert not follows(paths["B19"].sel(k=2), stats.binom(8, bound))

@@ -337,8 +337,10 @@ def test_a_large_well_mixed_network_follows_the_master_equation(method):
     from vecssa.kernels.exact.steppers.sparse import SparseStepper
     from vecssa.verbs.overrides import build_ensemble
 
-    network = build_ensemble(copies(40), 1, None, None).network
-    assert isinstance(vs.Direct().stepper(network, np.random.default_rng(0), 2000), SparseStepper)
+    network = build_ensemble(copies(200), 1, None, None).network
+    assert isinstance(
+        vs.Direct().stepper(network, np.random.default_rng(0), 2000)._choice(2000), SparseStepper
+    )
     paths = vs.simulate(copies(40), [0.4, 1], paths=2000, method=method, seed=12)
     assert all(follows(paths["A0"].sel(time=t), exact_law(copies(1), "A0", t)) for t in (0.4, 1))
     assert not follows(paths["A39"].sel(time=1), exact_law(copies(1), "A0", 1))

@@ -31,15 +31,23 @@ def _entries(network: Network) -> int:
     return min(int(np.count_nonzero(network.stoichiometry.amounts)), 40)
 
 
-def dense_tick(network: Network, width: float = np.inf) -> float:
-    calls = len(network.kinetics.cumulative_program) + _entries(network)
-    return 6.5 + 0.2 * (calls + network.size) + 0.4 * min(network.counted, 30) + CALL * (calls + 10) / width
+def dense_tick(network: Network, width: float = np.inf, exposure: bool = False) -> float:
+    calls = len(network.kinetics.cumulative_program) + _entries(network) + 4 * exposure
+    return (
+        6.5
+        + 0.2 * (calls + network.size * (1 + 3 * exposure))
+        + 0.4 * min(network.counted, 30)
+        + CALL * (calls + 10) / width
+    )
 
 
-def uniformised_tick(network: Network, width: float = np.inf) -> float:
-    calls, entries = len(network.kinetics.cumulative_program) + network.size, _entries(network)
+def uniformised_tick(network: Network, width: float = np.inf, exposure: bool = False) -> float:
+    calls, entries = (
+        len(network.kinetics.cumulative_program) + network.size * (1 + exposure),
+        _entries(network),
+    )
     wide = 3.1 + 0.17 * calls + 0.05 * entries + 0.4 * min(network.counted, 30)
-    return wide + CALL * (calls + entries + 14) / width
+    return wide + CALL * (calls + network.size + entries + 14) / width
 
 
 def speculative_stretch(network: Network, guessed: int, rounds: int, cells: int) -> float:
@@ -47,6 +55,34 @@ def speculative_stretch(network: Network, guessed: int, rounds: int, cells: int)
     calls = len(network.kinetics.cumulative_program)
     per_cell = 0.25 * (calls + network.size) + 2.0 * guessed + 1
     return rounds * (cells * per_cell + 1.2 * CALL * (calls + 12)) + 14 * cells + 120 * CALL
+
+
+def choice(count: int, width: float, stages: int) -> float:
+    """Picking one of `count` weights over (lane, weight), at once or by way of a block."""
+    if stages == 1:
+        return 25 + count * (0.7 + 0.07 * count) + 5 * CALL / width
+    return 65 + count * 0.07 * count**0.5 + 3.5 * count**0.5 + 16 * CALL / width
+
+
+def _best_choice(count: int, width: float) -> float:
+    return min(choice(count, width, 1), choice(count, width, 2))
+
+
+def channel_tick(channels: int, factors: int, irregular_calls: int, width: float, exposure: bool) -> float:
+    elements = channels * (1.1 * factors + 0.8 * exposure) + 12 + irregular_calls
+    return elements + _best_choice(channels, width) + CALL * (factors + 4 + 1.2 * irregular_calls) / width
+
+
+def hub_tick(groups: int, members: int, factors: int, width: float) -> float:
+    elements = 50 + groups * (0.8 + 1.1 * factors) + 2.5 * members
+    return (
+        elements + _best_choice(groups, width) + _best_choice(members, width) + CALL * (24 + factors) / width
+    )
+
+
+def replayed_exposure(network: Network, width: float) -> float:
+    """Integrating the propensities afterwards, for a stepper that does not as it goes."""
+    return 3.0 * network.counted + 2.0 * network.size + CALL * (2 * network.size + 100) / (32 * width)
 
 
 def tree_depth(leaves: int) -> int:

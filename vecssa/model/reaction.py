@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 
 from vecssa.errors import ModelError, shorten, whole_number
 from vecssa.model.expression import Expression, Symbol, call
@@ -65,7 +66,7 @@ class Reaction:
         for law in ("rate", "propensity"):
             if isinstance(getattr(self, law), list):
                 object.__setattr__(self, law, tuple(getattr(self, law)))
-        self.channels(volume=1.0)
+        vars(self)["_at_unit_volume"] = self.channels(volume=1.0)
 
     def __repr__(self) -> str:
         given = {key: getattr(self, key) for key in ("rate", "propensity", "name")}
@@ -79,6 +80,10 @@ class Reaction:
 
     def laws(self) -> list[Expression]:
         """The rate or the propensity, as given: one formula, or two for a reversible reaction."""
+        return list(self._laws)
+
+    @cached_property
+    def _laws(self) -> list[Expression]:
         subject = f"reaction {shorten(self.label)}"
         if (self.rate is None) == (self.propensity is None):
             raise ModelError(f"Give {subject} exactly one of rate= (mass action) and propensity=.")
@@ -88,6 +93,8 @@ class Reaction:
 
     def channels(self, volume: float) -> list[Channel]:
         """The reaction as one channel, or two if it is reversible."""
+        if volume == 1 and "_at_unit_volume" in vars(self):
+            return list(vars(self)["_at_unit_volume"])
         subject = f"reaction {shorten(self.label)}"
         left, right, reversible = _read_equation(self.equation)
         directions = [(self.label, left, right)]
@@ -119,8 +126,12 @@ def mass_action(rate: Expression, reactants: Counts, volume: float) -> Expressio
     order = sum(count for _, count in reactants)
     if order > HIGHEST_ORDER:
         raise ModelError(f"Mass action takes at most {HIGHEST_ORDER} reactant molecules. Give a propensity=.")
-    falling = [call("add", Symbol(name), -taken) for name, count in reactants for taken in range(count)]
-    return call("mul", rate, call("pow", volume, 1 - order), *falling)
+    falling = [
+        call("add", Symbol(name), -taken) if taken else Symbol(name)
+        for name, count in reactants
+        for taken in range(count)
+    ]
+    return call("mul", rate, *([call("pow", volume, 1 - order)] if volume != 1 else []), *falling)
 
 
 def write_equation(reactants: Counts, products: Counts) -> str:

@@ -49,6 +49,10 @@ class Stepper(ABC):
         """Whether it can run a well-mixed network without delays."""
         return True
 
+    def cost(self, width: int, exposure: bool) -> float:
+        """The expected work of a lane's tick in a block this wide, with or without each channel's exposure."""
+        return self.tick_cost
+
     def longest(self, width: int) -> int:
         """The most ticks that a stretch should have."""
         return 32

@@ -53,7 +53,9 @@ class Stretch(Span):
         self.network, self.exposure, self.key = network, None, key
         self.firings = self._count(self.channels)
         if proposed is not None:
-            self.candidates = np.minimum(self.channels, proposed).astype(self.channels.dtype)
+            self.candidates = np.minimum(self.channels, proposed[: len(self.channels)]).astype(
+                self.channels.dtype
+            )
 
     @property
     def times(self) -> Floats:

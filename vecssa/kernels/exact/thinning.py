@@ -7,8 +7,6 @@ bound on that share settles most candidates beforehand, so that the propensity i
 
 from __future__ import annotations
 
-from collections.abc import Callable
-
 import numpy as np
 
 from vecssa.kernels.arrays import Floats, Integers, execute, pick
@@ -172,18 +170,12 @@ class Thinning:
             self._calls = self._test.bind(self._inputs, self._verdicts)
         self._proposed = np.full((ticks, width), self._network.size) if keeps_candidates else None
         self._faults: list[tuple[Integers, Floats]] = []
-        self._age += ticks
         return ticks
 
-    def doubts(self, tick: int) -> bool:
-        return self._edges[tick] < self._edges[tick + 1]
-
-    def reject(
-        self, tick: int, state: Floats | Callable[[int], Floats], channel: Integers, time: Floats
-    ) -> None:
+    def reject(self, tick: int, state: Floats, channel: Integers, time: Floats) -> None:
         """Turn the candidates in `channel` (lane) that are rejected at `time` into no firing, in place.
 
-        `state` holds the rows before the firing, or gives one by its number.
+        `state` is that before the firing.
         """
         network, first, last = self._network, self._edges[tick], self._edges[tick + 1]
         if first == last:
@@ -199,11 +191,10 @@ class Thinning:
                 time.take(lanes, None, values[:count], "clip")
             elif row in network.fields:
                 values[:count] = network.fields[row][proposed % network.voxels]
-            elif network.spatial and row not in network.shared and not callable(state):
+            elif network.spatial and row not in network.shared:
                 values[:count] = state[row * network.voxels + proposed % network.voxels, lanes]
             else:
-                place = network.shared.get(row, row)
-                (state(place) if callable(state) else state[place]).take(lanes, None, values[:count], "clip")
+                state[network.shared.get(row, row)].take(lanes, None, values[:count], "clip")
         execute(self._calls)
         if self._proposed is not None:
             self._proposed[tick, lanes] = proposed
@@ -213,6 +204,7 @@ class Thinning:
 
     def end(self, stretch: Stretch, limit: Floats | float) -> Floats:
         """Complete a stretch. Gives its limit, brought forward to where a propensity was found negative."""
+        self._age += len(stretch.channels)
         stretch.thinned(self._network, self._proposed, draw_key(self.rng))
         limit = np.array(np.broadcast_to(limit, stretch.stop.shape))
         for lanes, times in self._faults:

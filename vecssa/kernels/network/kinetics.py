@@ -54,10 +54,19 @@ class Kinetics:
     ) -> None:
         self._given = species, channels, rules, parameters, varying, end, origin, by_voxel
         self.species, self.end, self.origin = tuple(species), end, origin
-        assigned = {target for rule in rules for target, _ in rule.assignments}
         self.ranges: dict[str, Interval] = dict(varying)
-        self.ranges |= {name: (-np.inf, np.inf) for name in parameters if name in assigned}
-        self.ranges |= {name: (0.0, 1.0) for name in parameters if name.startswith(RUNNING.name)}
+        assigned = [
+            (target, value) for rule in rules for target, value in rule.assignments if target in parameters
+        ]
+        fixed = {
+            name: as_formula(parameters[name]) for name in parameters.keys() - {*varying, *dict(assigned)}
+        }
+        for target, value in assigned:
+            known = substitute(value, fixed)
+            ends = [known.value] if isinstance(known, Number) else [-np.inf, np.inf]
+            ends += self.ranges.get(target) or bounds(as_formula(parameters[target]), {})
+            self.ranges[target] = min(ends), max(ends)
+        self.ranges = {name: self.ranges[name] for name in (*varying, *parameters) if name in self.ranges}
         self.constants = {name: value for name, value in parameters.items() if name not in self.ranges}
         clock = {TIME.name: call("add", TIME, origin)} if origin else {}
         self._bindings = clock | {n: substitute(as_formula(v), clock) for n, v in self.constants.items()}
@@ -74,7 +83,7 @@ class Kinetics:
             for rule in rules
         ]
         self.delayed = [index for index, channel in enumerate(self.channels) if channel.delay != ZERO]
-        self._check_delays(assigned)
+        self._check_delays(set(dict(assigned)))
         changes = self._changes()
         self.changing = {name for change in changes for name, amount in change.items() if amount}
         self._moving = {*self.changing, *by_voxel}

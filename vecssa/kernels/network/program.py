@@ -53,7 +53,7 @@ class Program:
         """
         for index, value in self._constant_outputs.items():
             out[index] = value
-        return self._calls(state, out, out.shape[1:])
+        return self.bind_each(state, out, out.shape[1:])
 
     def bind_in_turn(self, state: Rows, shape: tuple[int, ...]) -> list[tuple[list[Instruction], Floats]]:
         """For each output, the calls that make it and where they leave it, which is reused two outputs later.
@@ -71,13 +71,14 @@ class Program:
             and (slot := self._steps[0][1][0])[0] == "row"
         ):
             out[0], skipped = state[slot[1]], 1
-        calls = self._calls(state, out, shape)
+        calls = self.bind_each(state, out, shape)
         return [
             (calls[first:last], row)
             for (first, last), row in zip(pairwise([skipped, *self._ends]), out, strict=True)
         ]
 
-    def _calls(self, state: Rows, out: Floats | list[Floats], shape: tuple[int, ...]) -> list[Instruction]:
+    def bind_each(self, state: Rows, out: Floats | list[Floats], shape: tuple[int, ...]) -> list[Instruction]:
+        """Calls that fill each of `out` that is not constant."""
         arrays: dict[str, Any] = {"row": state, "out": out, "scratch": aligned((self._scratch, *shape))}
         return [
             (function, tuple([key if kind == "constant" else arrays[kind][key] for kind, key in slots]))

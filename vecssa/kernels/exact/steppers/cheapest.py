@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from vecssa.kernels import costs
-from vecssa.kernels.arrays import Floats
+from vecssa.kernels.arrays import Floats, Integers
 from vecssa.kernels.exact.stepper import Block, Stepper
+from vecssa.kernels.exact.steppers.by_channel import ChannelStepper
+from vecssa.kernels.exact.steppers.by_hub import HubStepper
 from vecssa.kernels.exact.steppers.delayed import DelayStepper
 from vecssa.kernels.exact.steppers.dense import DenseStepper
 from vecssa.kernels.exact.steppers.next_reaction import Gaps, NextReactionStepper
@@ -16,29 +17,20 @@ from vecssa.kernels.exact.steppers.uniformised import UniformisedStepper
 from vecssa.kernels.exact.steppers.voxels import VoxelGapStepper, VoxelStepper
 from vecssa.kernels.exact.stretch import Stretch
 from vecssa.kernels.network.network import Network
+from vecssa.kernels.observe.span import Needs
 
 _HOPED_EFFICIENCY = 0.9
 _FEWEST_UNIFORMISED = 24  # ticks, below which a stretch does not repay its gamma draw
 _SHORT_RUN = 200  # ticks, within which uniformisation does not repay finding its margin
 _LARGE = 32  # channels, below which every propensity is cheap to work out at every tick
+_NARROW = 2048  # lanes, from which speculation never pays
+_HUGE = 1000  # channels, from which it is not worth compiling them all to find out
 
 
 def direct_stepper(network: Network, rng: np.random.Generator, width: int) -> Stepper:
     if network.spatial and network.size:
         return VoxelStepper(network, rng)
-    if network.kinetics.delayed:
-        return DelayStepper(network, rng)
-    may_speculate = width < 256 and SpeculativeStepper.suits(network)
-    if network.size >= _LARGE and not may_speculate and _sparse_is_cheaper(network, width):
-        return SparseStepper(network, rng)
-    if SpeculativeStepper.suits(network):
-        return Cheapest(network, rng)
-    return DenseStepper(network, rng)
-
-
-def _sparse_is_cheaper(network: Network, width: int) -> bool:
-    cost = SparseStepper.cost(network, width)
-    return cost < 0.4 * network.size or cost < costs.dense_tick(network.candidates, width)
+    return DelayStepper(network, rng) if network.kinetics.delayed else Cheapest(network, rng)
 
 
 def next_reaction_stepper(
@@ -60,37 +52,67 @@ class Cheapest(Stepper):
 
     def __init__(self, network: Network, rng: np.random.Generator) -> None:
         super().__init__(network, rng)
-        self._dense, self._speculative = DenseStepper(network, rng), SpeculativeStepper(network, rng)
-        self._uniformised = UniformisedStepper(network, rng) if UniformisedStepper.suits(network) else None
-        self.tick_cost = self._dense.tick_cost
-        self._speculation_cost = 3.5 * self.tick_cost
+        kinds: list[type[Stepper]] = [HubStepper, SparseStepper] if network.size >= _LARGE else []
+        self._steppers = [kind(network, rng) for kind in kinds if kind.suits(network)]
+        if network.size < _HUGE or not self._steppers:
+            kinds = [DenseStepper, ChannelStepper, SpeculativeStepper, UniformisedStepper]
+            self._steppers += [kind(network, rng) for kind in kinds if kind.suits(network)]
+        steady = [
+            each for each in self._steppers if not isinstance(each, SpeculativeStepper | UniformisedStepper)
+        ]
+        self.tick_cost = min(each.cost(1 << 30, False) for each in steady)
+        self._least_speculation = self._speculation_cost = 3.5 * self.tick_cost
         self._efficiency, self._ticks_taken = _HOPED_EFFICIENCY, 0
-        self._tick_costs: dict[int, tuple[float, float]] = {}
+        self._needs, self._last = Needs(), self._steppers[0]
+        self._bids: tuple[tuple[int, bool], dict[Stepper, float]] = (0, False), {}
+
+    def cost(self, width: int, exposure: bool) -> float:
+        """That of the best stepper whose cost does not depend on the path."""
+        return min(
+            bid
+            for each, bid in self._bids_for(width, exposure).items()
+            if not isinstance(each, SpeculativeStepper)
+        )
+
+    def _bids_for(self, width: int, exposure: bool) -> dict[Stepper, float]:
+        if self._bids[0] != (width, exposure):
+            self._bids = (width, exposure), {each: each.cost(width, exposure) for each in self._steppers}
+        return self._bids[1]
 
     def _choice(self, width: int, ticks: float = np.inf) -> Stepper:
-        if width not in self._tick_costs:
-            self._tick_costs = {
-                width: (costs.dense_tick(self.network, width), costs.uniformised_tick(self.network, width))
-            }
-        dense, uniformised = self._tick_costs[width]
-        bids: dict[Stepper, float] = {self._dense: dense, self._speculative: self._speculation_cost}
-        if self._uniformised and ticks >= _FEWEST_UNIFORMISED and self._ticks_taken >= _SHORT_RUN:
-            bids[self._uniformised] = uniformised / self._efficiency
+        bids = dict(self._bids_for(width, self._needs.exposure))
+        # Making the times up afterwards costs more than uniformisation saves.
+        uniformises = (
+            ticks >= _FEWEST_UNIFORMISED and self._ticks_taken >= _SHORT_RUN and not self._needs.times
+        )
+        for stepper in bids:
+            if isinstance(stepper, SpeculativeStepper):
+                bids[stepper] = self._speculation_cost if width < _NARROW else np.inf
+            elif isinstance(stepper, UniformisedStepper):
+                bids[stepper] /= self._efficiency if uniformises else 1e-300
         return min(bids, key=bids.__getitem__)
 
     def longest(self, width: int) -> int:
         return self._choice(width).longest(width)
 
+    def restart(self, block: Block, lanes: Integers) -> None:
+        self._last.restart(block, lanes)
+
+    def keep(self, lanes: Integers) -> None:
+        self._last.keep(lanes)
+
     def advance(self, block: Block, ticks: int) -> Stretch:
-        if block.needs.times:  # making them up afterwards costs more than uniformisation saves
-            self._uniformised = None
+        self._needs = block.needs
         stepper = self._choice(block.width, ticks)
-        stretch = stepper.advance(block, ticks)
+        if stepper is not self._last:  # it drops what it has cached
+            self._last.keep(np.arange(block.width))
+            self._last = stepper
+        stretch = stepper.advance(block, min(ticks, stepper.longest(block.width)))
         self._ticks_taken += ticks
-        if stepper is not self._speculative:
-            self._speculation_cost = max(0.98 * self._speculation_cost, 3.5 * self.tick_cost)
+        if not isinstance(stepper, SpeculativeStepper):
+            self._speculation_cost = max(0.98 * self._speculation_cost, self._least_speculation)
         elif ticks >= 16:  # the first short stretches say little
-            self._speculation_cost += 0.25 * (self._speculative.spent - self._speculation_cost)
+            self._speculation_cost += 0.25 * (stepper.spent - self._speculation_cost)
         if isinstance(stepper, UniformisedStepper):
             self._efficiency += 0.5 * (stepper.efficiency - self._efficiency)
         else:

@@ -23,6 +23,9 @@ class DenseStepper(Stepper):
         self._state: Floats | None = None
         self._total_may_be_signed = _may_be_signed(self.network)
 
+    def cost(self, width: int, exposure: bool) -> float:
+        return costs.dense_tick(self.network, width, exposure)
+
     def longest(self, width: int) -> int:
         return 32 if width > 1024 else 64
 

@@ -78,6 +78,9 @@ class _Form:
 @lru_cache(maxsize=4)
 def _forms(network: Network) -> list[_Form] | None:
     """None if the tables would be too large, as when most reactions read one species."""
+    read = network.kinetics.mass_action.rows
+    if np.bincount(read[read >= 0]).max(initial=0) * network.size > _MOST_DEPENDENTS:
+        return None
     members: dict[Expression, list[tuple[int, list[int], list[float]]]] = defaultdict(list)
     for channel, law in enumerate(network.kinetics.propensities):
         names: dict[str, int] = {}
@@ -96,23 +99,22 @@ def _forms(network: Network) -> list[_Form] | None:
 class SparseStepper(Stepper):
     def __init__(self, network: Network, rng: np.random.Generator) -> None:
         super().__init__(network, rng)
-        self.tick_cost = self.cost(network, np.inf)
         self._forms = _forms(self.network) or []
+        self.tick_cost = self.cost(1 << 30, False)
         self._tree: SumTree | None = None
 
     @staticmethod
     def suits(network: Network) -> bool:
         return bool(_forms(network.candidates))
 
-    @staticmethod
-    def cost(network: Network, width: float) -> float:
-        """The expected work per lane and tick, the overhead of NumPy's calls included."""
-        if not (forms := _forms(network.candidates)) or len(forms) > network.size // 4:
-            return np.inf
-        used = [form for form in forms if len(form.dependents)]
+    def cost(self, width: int, exposure: bool) -> float:
+        used = [form for form in self._forms if len(form.dependents)]
         refreshed = sum(len(form.dependents) for form in used)
         gathered = sum(len(form.dependents) * len(form.rows) for form in used)
-        return costs.sparse_tick(network, refreshed, gathered, sum(25 + len(f.program) for f in used), width)
+        own = costs.sparse_tick(
+            self.network, refreshed, gathered, sum(25 + len(f.program) for f in used), width
+        )
+        return own + exposure * costs.replayed_exposure(self.network, width)
 
     def longest(self, width: int) -> int:
         return 64

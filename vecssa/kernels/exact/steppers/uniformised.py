@@ -34,6 +34,9 @@ class UniformisedStepper(Stepper):
     def suits(network: Network) -> bool:
         return 0 < network.size < 255 and network.kinetics.envelope is None and network.alarm is None
 
+    def cost(self, width: int, exposure: bool) -> float:
+        return costs.uniformised_tick(self.network, width, exposure)
+
     def longest(self, width: int) -> int:
         return 2 * _TICKS if self._margin < 0.03 and self.efficiency > 0.94 else _TICKS
 
@@ -45,7 +48,9 @@ class UniformisedStepper(Stepper):
         self._channel, self._flag, self._nothing = aligned((3, width), np.uint8)
         self._nothing[:] = network.size
         self._firing = Firing(network, state, self._channel, self._threshold)
-        self._exposure = aligned((network.size, width)) if block.needs.exposure else None
+        self._exposure = (
+            aligned((network.size, width)) if block.needs.exposure and not block.needs.times else None
+        )
         self._sums = network.kinetics.cumulative_program.bind_in_turn(state, (width,))
         # The channel is the number of running sums that the threshold is past. Past them all, nothing fires.
         self._choose: list[Instruction] = []
