@@ -134,7 +134,9 @@ def rates_in_time(settings: Settings) -> list[Target]:
             for paths in (200, settings.paths):
                 ask = partial(vs.simulate, times=end, paths=paths, species=[], seed=1, progress=False)
                 timings = interleave(
-                    {kind: partial(ask, model) for kind, model in versions.items()}, settings.rounds
+                    {kind: partial(ask, model) for kind, model in versions.items()},
+                    settings.rounds,
+                    warm_up=True,
                 )
                 events = {kind: int(results[0]["steps"].sum()) for kind, results in timings.results.items()}
                 ratios = [

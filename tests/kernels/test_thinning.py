@@ -201,3 +201,16 @@ def test_a_sweep_of_the_period():
         source("9 * (1 + sin(time / P))", P=1), 3, paths=1500, parameters={"P": [0.1, 2]}, seed=1
     )
     assert all(has_mean(counts["X"].sel(P=P), 9 * (3 + P * (1 - np.cos(3 / P)))) for P in (0.1, 2))
+
+
+@pytest.mark.parametrize("kind", ["linear", "step"])
+def test_a_long_table_gives_the_same_values_for_many_times_as_for_few(kind):
+    rng = np.random.default_rng(1)
+    table = vs.Table(rng.uniform(0.3, 1, 2000).cumsum(), rng.random(2000), kind)
+    times = np.append(rng.uniform(-50, 1400, 1000), table.times)
+    np.testing.assert_allclose(table(times), np.concatenate([table(few) for few in times.reshape(-1, 10)]))
+
+
+def test_a_few_long_paths():
+    counts = [vs.simulate(source("2e4 * (1 + sin(9 * time))"), 1, paths=10, seed=s)["X"] for s in range(40)]
+    assert follows(counts, stats.poisson(2e4 * (1 + (1 - np.cos(9)) / 9)))

@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+_MANY = 256  # points or places, from which a search is worth guiding
+
 
 class Curve(str):
     """Straight lines between the points, or steps at them, and constant beyond the ends.
@@ -29,8 +31,34 @@ class Curve(str):
 
     def __call__(self, where: Any) -> Any:
         if self.steps:
-            return self.values.take(self.points.searchsorted(where, "right") - 1, mode="clip")
-        return np.interp(where, self.points, self.values)
+            return self.values.take(self._passed(where) - 1, mode="clip")
+        if self._guide is None or np.size(where) < _MANY:
+            return np.interp(where, self.points, self.values)
+        where = np.clip(where, self.points[0], self.points[-1])
+        row = self._passed(where) - 1
+        return self.values.take(row) + (where - self.points.take(row)) * self.slope.values.take(row + 1)
+
+    def _passed(self, where: Any) -> Any:
+        """How many points lie at or before each place."""
+        if self._guide is None or np.size(where) < _MANY:
+            return self.points.searchsorted(where, "right")
+        before, most = self._guide
+        count = before.take(self._bucket(where))
+        for _ in range(most):
+            count += (self.points.take(count, mode="clip") <= where) & (count < self.points.size)
+        return count
+
+    def _bucket(self, where: Any) -> NDArray[np.intp]:
+        first, last, size = self.points[0], self.points[-1], self.points.size
+        return np.fmin(np.fmax((where - first) * (size / (last - first)), 0), size).astype(np.intp)
+
+    @cached_property
+    def _guide(self) -> tuple[NDArray[np.intp], int] | None:
+        """The points before each of as many even buckets, and the most in one. Bisection would miss the cache."""
+        if self.points.size < _MANY or not np.isfinite(self.points[[0, -1]]).all():
+            return None
+        counts = np.bincount(self._bucket(self.points), minlength=self.points.size + 1)
+        return (counts.cumsum() - counts, int(counts.max())) if counts.max() <= 8 else None
 
     @cached_property
     def slope(self) -> Curve:
@@ -50,7 +78,7 @@ class Curve(str):
         """Bounds on the values from `low` to `high`, at a cost that does not grow with the points between."""
         ends = self(low), self(high)
         least, most = np.minimum(*ends), np.maximum(*ends)
-        first, after = self.points.searchsorted(low, "right"), self.points.searchsorted(high, "right")
+        first, after = self._passed(low), self._passed(high)
         inside, last = after > first, np.maximum(after - 1, 0)
         if not inside.any():
             return least, most

@@ -18,7 +18,8 @@ from vecssa.kernels.random.uniform import draw_key
 from vecssa.model.bounds import Interval, bounds
 from vecssa.model.expression import TIME, Expression, Symbol, call, names_in
 
-_TICKS = 128  # between new windows for all lanes, or more where a stepper has many voxels to refresh
+_DOUBTFUL = 1.5  # ticks of a lane in a window, which balances their cost against that of a new window
+_MOST_TICKS = 1 << 14
 _NEGLIGIBLE = 1e-4  # expected firings within rounding of a pole, which may be left out
 _KIND, _CHANCE = Symbol("@kind"), Symbol("@chance")
 _POLE_CURE = "Its integral is infinite there. Stop earlier, or keep it finite, say with min(...)."
@@ -29,7 +30,7 @@ class Thinning:
         kinetics, envelope = network.kinetics, network.kinetics.envelope
         assert envelope
         self._network, self._envelope, self.rng = network, envelope, rng
-        self._period = 1 if envelope.reads_counts else max(_TICKS, network.voxels // 2)
+        self._period = 1 if envelope.reads_counts else 128  # ticks between new windows for all lanes
         self._age = self._renewals = 0
         self._parts = list(dict.fromkeys(part for part, _ in envelope.rows.values()))
         self._window, self._window_end, self._sure = (
@@ -50,16 +51,26 @@ class Thinning:
         row_of = {**kinetics.row_of, _KIND.name: -1, _CHANCE.name: -2}
         self._test = Program([call("add", *tests) for tests in (refused, faulty) if tests], row_of)
         self._group_of = self._group_of.take(np.arange(network.size + 1) // network.voxels)
-        self._room = 0
+        # The test's inputs: a candidate's group, time and uniform, rows that hold for a stretch, and the rest.
+        read = [row for row in self._test.rows if row >= 0 and row != kinetics.row_of[TIME.name]]
+        self._steady = [row for row in read if row in network.shared]
+        self._local = [row for row in read if row not in network.shared]
+        self._rows = [-1, kinetics.row_of[TIME.name], -2, *self._steady, *self._local]
+        self._inputs = np.empty((0, 0))
 
     def window_end(self, state: Floats) -> Floats:
         return state[self._window_end]
 
     def is_stale(self) -> bool:
         """Whether all lanes are due for new windows, as their pace may have changed."""
-        stale = self._age >= self._period
-        self._age *= not stale
-        return stale
+        if self._age < self._period:
+            return False
+        if not self._envelope.reads_counts:
+            growth = np.clip(np.sqrt(_DOUBTFUL / (self._period * self._doubt + 1e-9)), 0.5, 4)
+            fewest = max(32 if self._width > 2000 else 128, self._network.voxels // 2)
+            self._period = 32 * round(max(fewest, min(self._period * growth, _MOST_TICKS)) / 32)
+        self._age = 0
+        return True
 
     def renew(self, state: Floats, now: Floats) -> None:
         """Give every lane a window from `now`, in place, in which it expects half as many ticks again as it needs."""
@@ -158,16 +169,19 @@ class Thinning:
         ticks, width = min(ticks, self._period), state.shape[1]
         words = self.rng.bit_generator.random_raw((ticks * width + 3) // 4).view(np.uint16)[: ticks * width]
         least = np.minimum(state[self._sure] * 65536, 65535).astype(np.uint16)
-        cells = np.flatnonzero(words.reshape(ticks, width) >= least)
-        self._chances = (words.take(cells) + self.rng.random(cells.size)) * 2.0**-16
+        self._cells = cells = np.flatnonzero(words.reshape(ticks, width) >= least)
         edges = cells.searchsorted(np.arange(ticks + 1) * width)
-        self._lanes, self._edges = cells % width, edges.tolist()
+        self._lanes, self._edges = cells - np.arange(ticks).repeat(np.diff(edges)) * width, edges.tolist()
+        self._width, self._doubt = width, cells.size / words.size
+        self._known = np.empty((1 + len(self._steady), cells.size))
+        self._known[0] = (words.take(cells) + self.rng.random(cells.size)) * 2.0**-16
+        for values, row in zip(self._known[1:], self._steady, strict=True):
+            state[self._network.shared[row]].take(self._lanes, None, values, "clip")
         room = int(np.diff(edges).max())
-        if not room <= self._room <= 1.25 * room + 8:
-            self._room = room + room // 8 + 4
-            self._inputs = {row: np.zeros(self._room) for row in (-1, -2, *self._test.rows)}
-            self._verdicts = np.empty((self._test.outputs, self._room))
-            self._calls = self._test.bind(self._inputs, self._verdicts)
+        if not max(room, 1) <= self._inputs.shape[1] <= 1.25 * room + 8:
+            self._inputs = np.zeros((len(self._rows), room + room // 8 + 4))
+            self._verdicts = np.empty((self._test.outputs, self._inputs.shape[1]))
+            self._calls = self._test.bind(dict(zip(self._rows, self._inputs, strict=True)), self._verdicts)
         self._proposed = np.full((ticks, width), self._network.size) if keeps_candidates else None
         self._faults: list[tuple[Integers, Floats]] = []
         return ticks
@@ -177,30 +191,40 @@ class Thinning:
 
         `state` is that before the firing.
         """
-        network, first, last = self._network, self._edges[tick], self._edges[tick + 1]
+        first, last = self._edges[tick], self._edges[tick + 1]
         if first == last:
             return
-        lanes, count = self._lanes[first:last], last - first
+        network, lanes, inputs = self._network, self._lanes[first:last], self._inputs[:, : last - first]
         proposed = channel.take(lanes)
-        for row, values in self._inputs.items():
-            if row == -1:
-                self._group_of.take(proposed, None, values[:count], "clip")
-            elif row == -2:
-                values[:count] = self._chances[first:last]
-            elif row == network.kinetics.row_of[TIME.name]:
-                time.take(lanes, None, values[:count], "clip")
-            elif row in network.fields:
-                values[:count] = network.fields[row][proposed % network.voxels]
-            elif network.spatial and row not in network.shared:
-                values[:count] = state[row * network.voxels + proposed % network.voxels, lanes]
-            else:
-                state[network.shared.get(row, row)].take(lanes, None, values[:count], "clip")
+        self._group_of.take(proposed, None, inputs[0], "clip")
+        time.take(lanes, None, inputs[1], "clip")
+        inputs[2 : 2 + len(self._known)] = self._known[:, first:last]
+        for place, row in enumerate(self._local, 2 + len(self._known)):
+            voxels = proposed.astype(np.intp) % network.voxels
+            fixed = network.fields.get(row)
+            inputs[place] = state[row * network.voxels + voxels, lanes] if fixed is None else fixed[voxels]
         execute(self._calls)
         if self._proposed is not None:
             self._proposed[tick, lanes] = proposed
-        channel[lanes.compress(self._verdicts[0, :count])] = network.stoichiometry.nothing
-        if len(self._verdicts) > 1 and (faulty := lanes.compress(self._verdicts[1, :count])).size:
+        channel[lanes.compress(self._verdicts[0, : last - first])] = network.stoichiometry.nothing
+        if len(self._verdicts) > 1 and (faulty := lanes.compress(self._verdicts[1, : last - first])).size:
             self._faults.append((faulty, time[faulty]))
+
+    def first_rejected(self, channels: Integers, times: Floats) -> Integers:
+        """For a whole stretch (tick, lane) made as if all fired: each lane's first tick that does not, or its length.
+
+        This serves only where no propensity's share of its bound reads a count, or can be negative.
+        """
+        count = self._edges[len(channels)]
+        cells, lanes = self._cells[:count], self._lanes[:count]
+        inputs = [self._group_of.take(channels.take(cells)), times.take(cells), *self._known[:, :count]]
+        rejected = self._test(dict(zip(self._rows, inputs, strict=True)), cells.shape)[0] != 0
+        first = np.full(self._width, len(channels))
+        np.minimum.at(first, lanes[rejected], cells[rejected] // self._width)
+        if self._proposed is not None:
+            cut = np.flatnonzero(first < len(channels))
+            self._proposed[first[cut], cut] = channels[first[cut], cut]
+        return first
 
     def end(self, stretch: Stretch, limit: Floats | float) -> Floats:
         """Complete a stretch. Gives its limit, brought forward to where a propensity was found negative."""

@@ -204,6 +204,13 @@ class Kinetics:
         return orders
 
     @cached_property
+    def thins_by_counts(self) -> bool:
+        """Whether it takes the counts to tell if a candidate fires, and not the time alone."""
+        return bool(
+            self.envelope and names_in(*(law for law, _ in self.envelope.ratios.values())) & self.changing
+        )
+
+    @cached_property
     def watches_state(self) -> bool:
         """Whether a reaction can set off an event."""
         return bool(names_in(*self.triggers) & self.changing)

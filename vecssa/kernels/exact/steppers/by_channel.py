@@ -18,7 +18,6 @@ from vecssa.kernels.exact.stretch import Stretch
 from vecssa.kernels.network.network import Network
 from vecssa.kernels.network.program import Program
 from vecssa.kernels.random.uniform import fill_log_uniform, fill_uniform
-from vecssa.model.expression import names_in
 
 _KEPT = 1 << 17  # propensities of a stretch
 MOST_CHANNELS = 400
@@ -73,11 +72,6 @@ def times_of(block: Block, logs: Floats, totals: Floats) -> tuple[Floats, Floats
     return times, waits
 
 
-def thinning_reads_counts(network: Network) -> bool:
-    envelope = network.kinetics.envelope
-    return bool(envelope and names_in(*(law for law, _ in envelope.ratios.values())) & network.changing)
-
-
 class _Tables:
     """What each channel adds to every factor, and to the counts that the irregular propensities read."""
 
@@ -105,7 +99,7 @@ class ChannelStepper(Stepper):
 
     @staticmethod
     def suits(network: Network) -> bool:
-        return 0 < network.size <= MOST_CHANNELS and not thinning_reads_counts(network)
+        return 0 < network.size <= MOST_CHANNELS and not network.kinetics.thins_by_counts
 
     def cost(self, width: int, exposure: bool) -> float:
         forms = self.network.kinetics.mass_action

@@ -15,7 +15,7 @@ import numpy as np
 from vecssa.kernels import costs
 from vecssa.kernels.arrays import Floats, compact
 from vecssa.kernels.exact.stepper import Block, Stepper
-from vecssa.kernels.exact.steppers.by_channel import Chooser, thinning_reads_counts, ticks_to_limit, times_of
+from vecssa.kernels.exact.steppers.by_channel import Chooser, ticks_to_limit, times_of
 from vecssa.kernels.exact.stretch import Stretch
 from vecssa.kernels.network.network import Network
 from vecssa.kernels.random.uniform import fill_log_uniform, fill_uniform
@@ -92,7 +92,7 @@ class HubStepper(Stepper):
     @staticmethod
     def suits(network: Network) -> bool:
         candidates = network.candidates
-        if not network.size or candidates.kinetics.mass_action.irregular or thinning_reads_counts(network):
+        if not network.size or candidates.kinetics.mass_action.irregular or network.kinetics.thins_by_counts:
             return False
         return _groups(candidates).rows.size * network.size <= _MOST_ENTRIES // 2
 

@@ -25,6 +25,7 @@ _MOST_ROUNDS = 12
 class SpeculativeStepper(Stepper):
     def __init__(self, network: Network, rng: np.random.Generator) -> None:
         super().__init__(network, rng)
+        network = self.network
         self.tick_cost = costs.dense_tick(network)
         self.spent = 0.0  # on the last stretch, per tick that stood
         self._reach = 256.0  # how many ticks ahead this network's guesses settle in a few rounds
@@ -38,7 +39,9 @@ class SpeculativeStepper(Stepper):
     @staticmethod
     def suits(network: Network) -> bool:
         small = 0 < network.size < 256 and network.stoichiometry.largest * _CELLS < 2**31
-        return small and network.kinetics.envelope is None
+        kinetics = network.kinetics
+        unsure = kinetics.envelope and not set(kinetics.unproven).isdisjoint(kinetics.envelope.ratios)
+        return small and not unsure and not kinetics.thins_by_counts
 
     def longest(self, width: int) -> int:
         # Few different lengths, so that the buffers are seldom made again.
@@ -95,24 +98,28 @@ class SpeculativeStepper(Stepper):
 
         waits = fill_log_uniform(self.rng, np.empty(choices.shape, np.float32)) / total
         np.absolute(waits, waits)
-        stood = width * ticks
-        if unsettled:
-            # The first choice that changed was made from the right state, so it stands too.
-            beyond = self._ticks > np.where(changed.any(axis=1), changed.argmax(axis=1), ticks)[:, None]
-            np.putmask(channels, beyond, network.size)
-            np.putmask(waits, beyond, 0.0)
-            stood -= int(np.count_nonzero(beyond))
+        # The first choice that changed was made from the right state, so it stands too.
+        last = (
+            np.where(changed.any(axis=1), changed.argmax(axis=1), ticks)
+            if unsettled
+            else np.full(width, ticks)
+        )
         times = np.empty((ticks + 1, width))
         times[0], times[1:] = block.now, waits.T
         accumulate(times)
-        stretch = Stretch(
-            network,
-            block.state,
-            block.columns,
-            times,
-            np.ascontiguousarray(channels.T),
-            never_idle=not unsettled,
-        )
+        if block.thinning:  # so does the wait for the first candidate that is rejected
+            fired = np.where(self._ticks > last[:, None], network.size, channels).T
+            rejected = block.thinning.first_rejected(fired, times[1:])
+            channels[np.flatnonzero(rejected < ticks), rejected[rejected < ticks]] = network.size
+            last = np.minimum(last, rejected)
+        stood, unsettled = int(np.minimum(last + 1, ticks).sum()), np.count_nonzero(last < ticks)
+        if unsettled:
+            beyond = self._ticks > last[:, None]
+            np.putmask(channels, beyond, network.size)
+            np.putmask(waits, beyond, 0.0)
+            np.copyto(times[1:], times[np.minimum(last + 1, ticks), np.arange(width)], where=beyond.T)
+        fired = np.ascontiguousarray(channels.T)
+        stretch = Stretch(network, state, block.columns, times, fired, never_idle=not unsettled)
         state[: network.counted] += stretch.change(stretch.channels)
         if block.needs.exposure:
             # A guess that did not stand may have given anything.
@@ -123,7 +130,9 @@ class SpeculativeStepper(Stepper):
         shares = (block.limit - times[-1]) / (times[-1] - times[0])
         self._ticks_left = 64 + 1.5 * ticks * float(np.fmax.reduce(shares, initial=0.0))
         self.spent = work / stood
-        if ticks * 1.5 > self._reach:
+        if block.thinning and 3 * stood < width * ticks:
+            self._reach = max(8.0, 0.7 * ticks)
+        elif ticks * 1.5 > self._reach:
             self._reach = max(
                 8.0, self._reach * (2.9 if rounds < 5 else 1.3 if rounds < 7 else 1.0 if rounds < 10 else 0.7)
             )
