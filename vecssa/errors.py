@@ -11,6 +11,7 @@ import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from dataclasses import dataclass, field
 from functools import wraps
 from inspect import currentframe
 from types import FrameType, ModuleType
@@ -37,8 +38,16 @@ class VecssaWarning(UserWarning):
     """A result came back, but there is reason to doubt it."""
 
 
-# The warnings of the call in progress, by topic, and whether they are held back for another process to give.
-_warned: ContextVar[tuple[dict[str, str], bool] | None] = ContextVar("warned", default=None)
+@dataclass
+class _Scope:
+    """The warnings of one call by topic. Those that are `held` are left for the calling process to give."""
+
+    given: dict[str, str] = field(default_factory=dict)
+    held: bool = False
+    interrupted: bool = False
+
+
+_scope: ContextVar[_Scope | None] = ContextVar("warning scope", default=None)
 
 
 def warn(message: str, topic: str | None = None) -> None:
@@ -46,11 +55,11 @@ def warn(message: str, topic: str | None = None) -> None:
 
     A call gives each message once. Of messages that differ but share a `topic`, it gives the first.
     """
-    given, held = _warned.get() or ({}, False)
-    if (topic := topic or message) in given:
+    scope = _scope.get() or _Scope()
+    if (topic := topic or message) in scope.given:
         return
-    given[topic] = message
-    if not held:
+    scope.given[topic] = message
+    if not scope.held:
         warnings.warn(message, VecssaWarning, stacklevel=users_frame()[1])
 
 
@@ -66,12 +75,17 @@ def users_frame() -> tuple[FrameType | None, int]:
 @contextmanager
 def warning_scope(hold: bool = False) -> Iterator[dict[str, str]]:
     """Give each warning once within this block, or `hold` them all back. Yields them by topic."""
-    scope = ({}, True) if hold else _warned.get() or ({}, False)
-    token = _warned.set(scope)
+    scope = _Scope(held=True) if hold else _scope.get() or _Scope()
+    token = _scope.set(scope)
     try:
-        yield scope[0]
+        yield scope.given
     finally:
-        _warned.reset(token)
+        _scope.reset(token)
+
+
+def note_interrupt() -> None:
+    """Record that the call in progress has caught a Ctrl-C, which `warns_once` then makes sure to mention."""
+    (_scope.get() or _Scope()).interrupted = True
 
 
 def warns_once(verb: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
@@ -79,8 +93,13 @@ def warns_once(verb: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Res
 
     @wraps(verb)
     def call(*arguments: _Arguments.args, **keywords: _Arguments.kwargs) -> _Result:
-        with warning_scope():
-            return verb(*arguments, **keywords)
+        with warning_scope() as given:
+            result = verb(*arguments, **keywords)
+            if (_scope.get() or _Scope()).interrupted and not any(
+                "Ctrl-C" in text for text in given.values()
+            ):
+                warn("Ctrl-C came when this call was all but finished, so it returns its result.")
+            return result
 
     return call
 

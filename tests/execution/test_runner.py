@@ -22,7 +22,7 @@ import pytest
 import vecssa as vs
 from tests.clusters import local_client
 from vecssa.errors import warn, warns_once
-from vecssa.execution import batch, lines, pools, progress
+from vecssa.execution import pools, progress, scheduler, worker_signals
 from vecssa.execution.deadline import Cutoff
 from vecssa.execution.runner import Runner, Task
 from vecssa.kernels.heartbeat import heartbeat
@@ -33,7 +33,7 @@ cloudpickle.register_pickle_by_value(sys.modules[__name__])  # as if these funct
 
 
 def linger(seconds, mark=None):
-    """A block that pulses for a while. The file `mark` holds its process's number for as long as it runs."""
+    """A block that gives heartbeats for a while. The file `mark` holds its process's number for as long as it runs."""
     start = time.monotonic()
     if mark:
         mark.with_suffix(".new").write_text(str(os.getpid()))
@@ -245,7 +245,6 @@ def test_a_worker_that_dies_is_reported_and_replaced():
 class Immediate:
     """An executor that finishes every block at once, and counts them."""
 
-    _max_workers = 2
     submitted = 0
 
     def submit(self, function, *arguments):
@@ -258,12 +257,12 @@ class Immediate:
 def test_work_in_flight_is_bounded():
     executor = Immediate()
     with Runner(executor=executor) as runner:
-        ahead = [executor.submitted - taken for taken in runner.map([Task(int, (n,)) for n in range(500)])]
-    assert 2 <= max(ahead) <= 2 * batch._AHEAD
+        ahead = [executor.submitted - taken for taken in runner.map([Task(int, (n,)) for n in range(5000)])]
+    assert 2 <= max(ahead) <= pools.Pool(executor).slots() * scheduler._AHEAD
 
 
 def test_workers_that_cannot_see_our_files_still_work(monkeypatch):
-    monkeypatch.setattr(lines.FolderLine, "reaches", lambda self: False)
+    monkeypatch.setattr(worker_signals.FolderSignals, "reach_here", lambda self: False)
     assert run([Task(int, (n,)) for n in range(9)], executor=Immediate()) == list(range(9))
 
 

@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import math
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from contextvars import ContextVar
 from dataclasses import dataclass
 
 import numpy as np
 
 from vecssa.kernels.arrays import Floats, Mask
+from vecssa.kernels.heartbeat import listening
 from vecssa.kernels.observe.observers import Observer
 from vecssa.kernels.observe.span import Span
 
@@ -19,9 +19,13 @@ GRACE = 0.15  # of `max_seconds`: how late a block with a `Cutoff` may finish
 _LOOKS = 10  # the pace is measured over this part of the time that is left
 
 
+class BlockCancelled(BaseException):
+    """Ends a block from within. Not an `Exception`, so that no handler on the way mistakes it for a fault."""
+
+
 @dataclass
 class Deadline:
-    """One block's copy of its call's deadline, on this process's monotonic clock."""
+    """A call's deadline, on this process's monotonic clock. Each block runs under a copy of its own."""
 
     at: float = math.inf
     grace: float = 0.0  # seconds
@@ -31,13 +35,19 @@ class Deadline:
     def passed(self) -> bool:
         return time.monotonic() > self.at + self.grace * self.has_cutoff
 
-    @contextmanager
-    def in_force(self) -> Iterator[None]:
+    def run(self, function: Callable[..., object], arguments: tuple[object, ...]) -> tuple[object, bool]:
+        """A block's result, and whether it dropped paths to be in time. Raises `BlockCancelled` if it is late."""
         token = _current.set(self)
         try:
-            yield
+            self._check()
+            with listening(self._check):
+                return function(*arguments), self.dropped_paths
         finally:
             _current.reset(token)
+
+    def _check(self, _: object = None) -> None:
+        if self.passed():
+            raise BlockCancelled
 
 
 _current: ContextVar[Deadline | None] = ContextVar("deadline", default=None)

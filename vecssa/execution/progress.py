@@ -1,14 +1,17 @@
-"""One bar for a whole call, however many batches it runs."""
+"""The progress bar: one for a whole call."""
 
 from __future__ import annotations
 
 import sys
 import time
-from typing import Any, TextIO
+from typing import TYPE_CHECKING, TextIO
 
 import numpy as np
 
 from vecssa.errors import ModelError, shorten
+
+if TYPE_CHECKING:
+    from tqdm import tqdm
 
 QUIET_SECONDS = 2.0
 
@@ -19,31 +22,31 @@ def _in_notebook() -> bool:
 
 
 def _screen(forced: bool) -> TextIO | None:
-    """Where someone is watching. A notebook would show the error stream in red."""
+    """The stream to draw on, if someone is watching. A notebook would show the error stream in red."""
     if _in_notebook():
         return sys.stdout
     return sys.stderr if forced or getattr(sys.stderr, "isatty", bool)() else None
 
 
 class Progress:
-    """The bar shows the share of the call's expected time that has passed."""
+    """Shows the share of the call's expected time that has passed since its `start`."""
 
     def __init__(self, progress: bool | None) -> None:
         if progress is not None and not isinstance(progress, bool | np.bool_):
             raise ModelError(f"progress must be True, False or None, not {shorten(progress)}.")
         self._screen = _screen(bool(progress)) if progress or progress is None else None
-        self._start = time.monotonic()
-        self._first_shown = self._start + (0.0 if progress else QUIET_SECONDS)
-        self._bar: Any = None
+        self.start = time.monotonic()
+        self._first_shown = self.start + (0.0 if progress else QUIET_SECONDS)
+        self._bar: tqdm | None = None
 
     def due(self) -> bool:
         return self._screen is not None and time.monotonic() >= self._first_shown
 
     def show(self, seconds_left: float) -> None:
-        """`seconds_left` is infinite while there is nothing to go by."""
+        """Draw the bar. `seconds_left` is infinite while there is nothing to go by."""
         from tqdm import tqdm  # as text, which needs no widgets in a notebook
 
-        spent = time.monotonic() - self._start
+        spent = time.monotonic() - self.start
         left = tqdm.format_interval(seconds_left + 0.999) if seconds_left < 1e8 else "?"
         text = f"{tqdm.format_interval(spent)} spent, {left} left"
         share = spent / (spent + seconds_left or 1.0)

@@ -5,80 +5,114 @@ from __future__ import annotations
 import math
 import time
 from collections.abc import Iterator, Sequence
+from concurrent.futures import Executor
 from contextlib import ExitStack
-from types import TracebackType
+from types import FrameType, TracebackType
 from typing import Any
 
-from vecssa.errors import positive_number, warning_scope
-from vecssa.execution.batch import Batch, Call, Task
-from vecssa.execution.deadline import GRACE
-from vecssa.execution.parcels import GiveUp
-from vecssa.execution.pools import choose_pool
+from vecssa.errors import SimulationError, note_interrupt, positive_number, users_frame, warn, warning_scope
+from vecssa.execution.deadline import GRACE, BlockCancelled, Deadline
+from vecssa.execution.pools import WorkerLost, choose_pool
+from vecssa.execution.process_settings import one_blas_thread, one_numexpr_thread
 from vecssa.execution.progress import Progress
-from vecssa.execution.shared import one_blas_thread
+from vecssa.execution.scheduler import Scheduler, Task
 
 __all__ = ["Runner", "Task"]
 
+_INSISTING = 5.0  # seconds within which a second Ctrl-C is meant for the loop around a call
+_interrupted: dict[tuple[FrameType, int], float] = {}  # the lines that made the last call, if Ctrl-C ended it
+
 
 class Runner:
-    """A context manager for one call of a verb. `stopped` says why it was cut short, if it was."""
+    """A context manager for one call of a verb.
+
+    If the call was cut short, `stopped` says by what: "max_seconds", "Ctrl-C" or "a lost worker".
+    """
 
     def __init__(
         self,
         workers: int = 1,
-        executor: Any = None,
+        executor: Executor | None = None,
         progress: bool | None = None,
         max_seconds: float | None = None,
     ) -> None:
         self.stopped: str | None = None
-        start = time.monotonic()
-        limit = math.inf if max_seconds is None else positive_number(max_seconds, "max_seconds")
-        self.seconds_allowed = limit
-        grace = 0.0 if max_seconds is None else GRACE * limit
-        self._call = Call(choose_pool(workers, executor), Progress(progress), start, start + limit, grace)
-        self._batches: set[Batch] = set()
+        self.seconds_allowed = (
+            math.inf if max_seconds is None else positive_number(max_seconds, "max_seconds")
+        )
+        self._progress = Progress(progress)
+        grace = 0.0 if max_seconds is None else GRACE * self.seconds_allowed
+        self._deadline = Deadline(self._progress.start + self.seconds_allowed, grace)
+        self._pool = choose_pool(workers, executor)
+        self._schedulers: set[Scheduler] = set()
         self._settings = ExitStack()
+        self._has_results = False
+        if self._progress.start > max(_interrupted.values(), default=0.0) + _INSISTING:
+            _interrupted.clear()  # its frames keep their variables alive
 
     def __enter__(self) -> Runner:
         self._settings.enter_context(one_blas_thread)
+        if self._pool and not self._pool.own:  # its workers may be threads of this process
+            self._settings.enter_context(one_numexpr_thread)
         self._settings.enter_context(warning_scope())
         return self
 
     def __exit__(
         self, kind: type[BaseException] | None, error: BaseException | None, trace: TracebackType | None
     ) -> bool:
-        """Ctrl-C ends the `with` block quietly, so that the caller can return what it has."""
-        if isinstance(error, KeyboardInterrupt):
+        """Ctrl-C only ends the `with` block, if the caller has something to return and is not being insisted on."""
+        if interrupted := isinstance(error, KeyboardInterrupt):
             self.stopped = "Ctrl-C"
+            note_interrupt()
         with self._settings as undo:  # each step is taken, even if a second Ctrl-C ends another
-            undo.callback(self._call.progress.close)
-            if self._call.pool is not None:
-                undo.callback(self._call.pool.release, bool(self.stopped or error))
-            while self._batches:
-                undo.callback(self._batches.pop().close)
-        return isinstance(error, KeyboardInterrupt)
+            undo.callback(self._progress.close)
+            if self._pool is not None:
+                undo.callback(self._pool.release, bool(self.stopped or error))
+            while self._schedulers:
+                undo.callback(self._schedulers.pop().close)
+        return interrupted and not _interrupts_a_loop() and self._has_results
 
     def map(self, tasks: Sequence[Task], later: float = 0.0) -> Iterator[Any]:
-        """Each task's result, in order. When time runs out, only those before the first unfinished one.
+        """Each task's result, in order. If the call is stopped, only those before the first unfinished one.
 
-        Keeping a prefix, and never whichever blocks finished first, avoids favouring short paths. Dropping the
+        Keeping a prefix, and never whichever blocks finished first, avoids favouring short paths. A block whose
+        `Cutoff` dropped paths is the last, and `stopped` is set by the time it is handed back. Dropping the
         iterator stops the remaining tasks. `later` tells the bar how much more work is expected after these.
-        A block whose `Cutoff` dropped paths is the last, and `stopped` is set by the time it is handed back.
         """
-        if self.stopped:
-            return
-        batch = Batch(tasks, later, self._call)
-        self._batches.add(batch)
+        scheduler = Scheduler(tasks, later, self._pool, self._progress, self._deadline)
+        self._schedulers.add(scheduler)
         try:
-            for _ in tasks:
-                result = batch.next_result()
-                if batch.partial:
-                    self.stopped = "max_seconds"
-                yield result
-                if batch.partial:
+            for left in reversed(range(len(tasks))):
+                if self.stopped:
                     return
-        except GiveUp:
+                result, partial = scheduler.next_result()
+                self._has_results, self.stopped = True, "max_seconds" if partial else None
+                if partial or not left:  # not left to the garbage collector, in which a Ctrl-C would be lost
+                    scheduler.close()
+                yield result
+        except BlockCancelled:
             self.stopped = "max_seconds"
+        except WorkerLost as lost:
+            if not self._has_results:
+                raise SimulationError(str(lost)) from lost.__cause__
+            self.stopped = "a lost worker"
+            warn(str(lost))
         finally:
-            batch.close()
-            self._batches.discard(batch)
+            scheduler.close()
+            self._schedulers.discard(scheduler)
+
+
+def _interrupts_a_loop() -> bool:
+    """Note a Ctrl-C, and tell whether it follows another at the same line of the same running function.
+
+    That function may call the verb through two others.
+    """
+    frame, now = users_frame()[0], time.monotonic()
+    lines: list[tuple[FrameType, int]] = []
+    while frame is not None and len(lines) < 3:
+        lines.append((frame, frame.f_lineno))
+        frame = frame.f_back
+    again = any(now - _interrupted.get(line, -math.inf) < _INSISTING for line in lines)
+    _interrupted.clear()
+    _interrupted.update(dict.fromkeys([] if again else lines, now))
+    return again

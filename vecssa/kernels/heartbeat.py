@@ -1,4 +1,4 @@
-"""How a running block reports that it is alive, so that deadlines and progress bars work inside it."""
+"""Lets a running block report its progress, so that deadlines and progress bars work inside it."""
 
 from __future__ import annotations
 
@@ -8,19 +8,20 @@ from contextvars import ContextVar
 
 Listener = Callable[[Callable[[], float]], None]
 
-_listener: ContextVar[Listener | None] = ContextVar("listener", default=None)
+_listeners: ContextVar[tuple[Listener, ...]] = ContextVar("listeners", default=())
 
 
 def heartbeat(share_done: Callable[[], float]) -> None:
-    """Call between steps. The listener may ask how much of the block is done, or raise to end it."""
-    if (listener := _listener.get()) is not None:
+    """Call between steps. A listener may ask how much of the block is done, or raise to end it."""
+    for listener in _listeners.get():
         listener(share_done)
 
 
 @contextmanager
 def listening(listener: Listener) -> Iterator[None]:
-    token = _listener.set(listener)
+    """Add a listener to the heartbeats of this thread."""
+    token = _listeners.set((*_listeners.get(), listener))
     try:
         yield
     finally:
-        _listener.reset(token)
+        _listeners.reset(token)

@@ -15,9 +15,9 @@ import numpy as np
 import xarray as xr
 
 from vecssa.errors import ModelError, require, shorten, whole_number
-from vecssa.execution.parcels import pack
 from vecssa.execution.pools import is_dask_client
-from vecssa.execution.shared import one_blas_thread, one_numexpr_thread
+from vecssa.execution.process_settings import one_blas_thread, one_numexpr_thread
+from vecssa.execution.remote import pack
 from vecssa.verbs.paths import Arrays, PathJob
 
 Chunks = int | str | Mapping[str, int | str] | None

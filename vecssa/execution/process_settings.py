@@ -8,13 +8,16 @@ from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from contextvars import ContextVar
 from functools import cache
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from threadpoolctl import ThreadpoolController
 
 
-class _Shared:
+class _SharedSetting:
     """A context that the first thread in enters, and the last one out leaves."""
 
-    def __init__(self, setting: Callable[[], AbstractContextManager[Any]]) -> None:
+    def __init__(self, setting: Callable[[], AbstractContextManager[object]]) -> None:
         self._setting = setting
         self._lock = threading.Lock()
         self._users = 0
@@ -34,14 +37,14 @@ class _Shared:
 
 
 @cache
-def _thread_pools() -> Any:
+def _thread_pools() -> ThreadpoolController:
     from threadpoolctl import ThreadpoolController
 
     return ThreadpoolController()
 
 
 # Also with one worker: the order of a threaded sum, and so its rounding, depends on the number of threads.
-one_blas_thread = _Shared(lambda: _thread_pools().limit(limits=1, user_api="blas"))
+one_blas_thread = _SharedSetting(lambda: _thread_pools().limit(limits=1, user_api="blas"))
 
 
 @contextmanager
@@ -55,7 +58,7 @@ def _limit_numexpr() -> Iterator[None]:
         numexpr.set_num_threads(before)
 
 
-one_numexpr_thread = _Shared(_limit_numexpr)
+one_numexpr_thread = _SharedSetting(_limit_numexpr)
 
 Caught = dict[tuple[type[Warning], str, str, int], Warning]  # by category, text, file and line
 _caught: ContextVar[Caught | None] = ContextVar("caught", default=None)
@@ -65,7 +68,7 @@ _caught: ContextVar[Caught | None] = ContextVar("caught", default=None)
 def _divert_warnings() -> Iterator[None]:
     show = warnings.showwarning
 
-    def divert(message: Any, category: type[Warning], filename: str, lineno: int, *rest: Any) -> None:
+    def divert(message: Warning, category: type[Warning], filename: str, lineno: int, *rest: Any) -> None:
         if (caught := _caught.get()) is None:
             show(message, category, filename, lineno, *rest)
         else:
@@ -77,7 +80,7 @@ def _divert_warnings() -> Iterator[None]:
         yield
 
 
-_diverted_warnings = _Shared(_divert_warnings)
+_diverted_warnings = _SharedSetting(_divert_warnings)
 
 
 @contextmanager

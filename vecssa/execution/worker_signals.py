@@ -1,4 +1,4 @@
-"""The line between a batch and its running blocks: they say how far they are, and hear when to give up."""
+"""Progress reports from workers, and cancellation of their blocks."""
 
 from __future__ import annotations
 
@@ -7,14 +7,17 @@ import shutil
 import tempfile
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 
-class Line:
-    """For workers that can be neither heard nor stopped. A copy of a line travels with each block."""
+class Signals:
+    """Signals between a scheduler and its blocks, which each carry a copy. This base class passes none."""
 
-    def reaches(self) -> bool:
-        """In a worker: whether the line works from here."""
+    def reach_here(self) -> bool:
+        """In a worker: whether signals work from here."""
         return True
 
     def report(self, index: int, share: float) -> bool:
@@ -29,19 +32,19 @@ class Line:
         """Tell the blocks that are still running to give up."""
 
 
-class FolderLine(Line):
-    """For any executor on this machine: a temporary folder with a file per long block, removed to stop them."""
+class FolderSignals(Signals):
+    """Signals within one machine: a temporary folder with a file for each long block, removed to stop them."""
 
     def __init__(self) -> None:
         self._folder = Path(tempfile.mkdtemp(prefix="vecssa-"))
 
-    def reaches(self) -> bool:
+    def reach_here(self) -> bool:
         return self._folder.is_dir()
 
     def report(self, index: int, share: float) -> bool:
         with suppress(OSError):
             (self._folder / str(index)).write_text(f"{share:.6f}")
-        return self.reaches()
+        return self.reach_here()
 
     def share(self, index: int) -> float:
         try:
@@ -54,29 +57,32 @@ class FolderLine(Line):
             shutil.rmtree(self._folder, ignore_errors=True)
 
 
-class DaskLine(Line):
-    """For a Dask cluster: reports are events, and a block sees for itself that its future was cancelled."""
+class DaskSignals(Signals):
+    """Signals within a Dask cluster: reports are logged to a topic, and an `Event` is set while blocks are wanted."""
 
-    def __init__(self, client: Any) -> None:
-        self._client = client
-        self._topic = f"vecssa-{secrets.token_hex(8)}"
+    def __init__(self, client: Client) -> None:
+        from distributed import Event
+
+        self._client, self._name = client, f"vecssa-{secrets.token_hex(8)}"
         self._shares: dict[int, float] = {}
-        client.subscribe_topic(self._topic, lambda event: self._shares.update([event[1]]))
+        self._wanted = Event(self._name, client)
+        self._wanted.set()
+        client.subscribe_topic(self._name, lambda event: self._shares.update([event[1]]))
 
     def __getstate__(self) -> dict[str, str]:
-        return {"_topic": self._topic}
+        return {"_name": self._name}
 
     def report(self, index: int, share: float) -> bool:
-        from distributed import get_worker
+        from distributed import Event, get_worker
 
-        worker = get_worker()
-        worker.log_event(self._topic, (index, share))
-        task = worker.state.tasks.get(worker.get_current_task())
-        return task is not None and task.state != "cancelled"
+        get_worker().log_event(self._name, (index, share))
+        return Event(self._name).is_set()
 
     def share(self, index: int) -> float:
         return self._shares.get(index, 0.0)
 
     def close(self) -> None:
         if self._client.status == "running":
-            self._client.unsubscribe_topic(self._topic)
+            with suppress(OSError):  # the scheduler has just gone
+                self._client.unsubscribe_topic(self._name)
+                self._wanted.clear()
