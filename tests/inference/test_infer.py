@@ -1,5 +1,7 @@
 """Posteriors against the exact ABC posterior of a decay process, whose likelihood is known."""
 
+import time
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -8,6 +10,7 @@ from scipy import stats
 import vecssa as vs
 from tests.laws import agrees
 from vecssa.inference import levels, proposal
+from vecssa.inference.early_rejection import EarlyRejection
 
 R = vs.Reaction
 DECAY = vs.Model({"X": 60, "Y": 0}, [R("X -> Y", rate="k")], {"k": 1.0})
@@ -117,6 +120,32 @@ def test_draws_for_arviz_have_a_chain_and_equal_weights():
     assert abs(draws["k"].mean() - (result["k"] * result["weight"]).sum()) < result["k"].std() / 20
 
 
+@pytest.mark.parametrize("frozen", [False, True])
+def test_a_histogram_is_a_prior(frozen):
+    prior = stats.rv_histogram(([1, 3], [0.0, 0.5, 1.0]), density=False)
+    result = vs.infer(DECAY, DATA, priors={"k": prior() if frozen else prior}, tolerances=[10, 2], seed=9)
+    weights = exact_posterior(2) / PRIORS["k"].pdf(RATES) * prior.pdf(RATES)
+    assert has_posterior(result, weights / weights.sum()) and not has_posterior(result, exact_posterior(2))
+    assert result.attrs["priors"].startswith("k ~ rv_histogram")
+
+
+def test_a_deadline_keeps_draws_of_the_first_paths_of_a_block(monkeypatch):
+    clock, observe = [0.0], EarlyRejection.observe
+
+    def slowly(self, span):
+        clock[0] += 1e-6 * getattr(span, "channels", span.columns).size
+        observe(self, span)
+
+    monkeypatch.setattr(time, "monotonic", lambda: clock[0])
+    monkeypatch.setattr(EarlyRejection, "observe", slowly)
+    births = vs.Model({"X": 0}, [R("-> X", rate="k")], {"k": 1})
+    call = {"priors": {"k": stats.uniform(1000, 1000)}, "tolerances": 2000, "samples": 2000, "seed": 10}
+    with pytest.warns(vs.VecssaWarning, match="Stopped by max_seconds"):
+        result = vs.infer(births, {"time": [1], "X": [2000]}, max_seconds=2.5, **call)
+    draws = result.sizes["draw"]
+    assert 30 < draws < 2000 and agrees(result["k"].mean().item(), 1500, 289 / np.sqrt(draws))
+
+
 @pytest.mark.parametrize(
     "keywords, message",
     [
@@ -124,6 +153,8 @@ def test_draws_for_arviz_have_a_chain_and_equal_weights():
         ({"priors": {"k": stats.uniform}}, "not frozen"),
         ({"priors": {"k": (0, 1)}}, "frozen scipy.stats"),
         ({"priors": {"X": stats.uniform(0, 9)}}, "whole numbers"),
+        ({"priors": {"k": stats.gamma}}, "not frozen"),
+        ({"screen": "False"}, "screen must be True or False"),
         ({"priors": {}}, "priors must be"),
         ({"tolerances": [1, 5]}, "falling list"),
         ({"tolerances": -1}, "0 or more"),

@@ -1,18 +1,21 @@
-"""How far a path is from the data."""
+"""Distances between paths and the data."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import NoReturn, TypeVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from vecssa.errors import ModelError, shorten, suggest
 from vecssa.kernels.arrays import Floats, Integers
 from vecssa.kernels.network.ensemble import Ensemble
 from vecssa.model.expression import TIME, Symbol, evaluate, names_in
 
-Function = Callable[[Mapping[str, Floats], Mapping[str, Floats]], Any]
+Function = Callable[[Mapping[str, Floats], Mapping[str, Floats]], ArrayLike]
+
+_Size = TypeVar("_Size", float, Floats)
 
 _POWERS = {"euclidean": 2.0, "scaled": 2.0, "manhattan": 1.0, "chebyshev": np.inf}
 
@@ -21,7 +24,7 @@ class Distance:
     """The data, over (output, time) with NaN where missing, and a way to compare paths with them.
 
     A named distance gathers one term from each time into a total that never falls, so that a path can be
-    judged before it ends. A user's `function` sees whole paths.
+    rejected before it ends. A user's `function` sees whole paths.
     """
 
     def __init__(
@@ -78,14 +81,14 @@ class Distance:
         return self.gather.reduce(self.raised(gaps / self._units), axis=0)
 
     def least_next_term(self, state: Floats, slots: Integers) -> Floats:
-        """A species that moves one way and has passed its next observation can only get further from it."""
+        """A lower bound on the next term: a species that moves one way cannot come back to an observation."""
         least = np.zeros(slots.size)
         for output, row, direction, data in self._one_way:
             passed = np.fmax((state[row] - data.take(slots)) * (direction / self._units[output, 0]), 0)
             self.gather(least, self.raised(passed), out=least)
         return least
 
-    def raised(self, distance: Any) -> Any:
+    def raised(self, distance: _Size) -> _Size:
         """The total of terms at which a path is this far away."""
         return distance * distance if self._power == 2 else distance
 
@@ -114,7 +117,7 @@ class Distance:
 
 
 class _Observed(dict[str, Floats]):
-    def __missing__(self, name: str) -> Any:
+    def __missing__(self, name: str) -> NoReturn:
         raise ModelError(
             f"The distance asks for {shorten(name)}, which is not in the data. {suggest(name, self)}"
         )

@@ -19,6 +19,8 @@ from vecssa.model.expression import Expression, Symbol, call, evaluate, names_in
 
 @dataclass(frozen=True)
 class Prior:
+    """The prior of one parameter or initial count, as its quantile functions."""
+
     lower_quantile: Callable[[Floats], Floats]
     upper_quantile: Callable[[Floats], Floats]
     support: tuple[float, float]
@@ -27,7 +29,7 @@ class Prior:
     @classmethod
     def read(cls, given: Any, name: str, is_count: bool) -> Prior:
         what = f"The prior of {name}"
-        if callable(given) and getattr(given, "shapes", "") != "" and not hasattr(given, "xk"):
+        if callable(given) and _needs_arguments(given):
             raise ModelError(f"{what} is not frozen. Give its arguments, as in stats.uniform(0, 2).")
         pair = ("ppf", "isf") if hasattr(given, "ppf") else ("icdf", "iccdf")
         if isinstance(given, type) or not all(hasattr(given, method) for method in (*pair, "support")):
@@ -53,6 +55,7 @@ class Prior:
         return cls(lower, upper, (float(low), float(high)), _describe(given))
 
     def at(self, scores: Floats) -> Floats:
+        """The values at these normal scores."""
         from scipy.special import ndtr
 
         tails = ndtr(-np.abs(scores))
@@ -65,11 +68,21 @@ class Prior:
         return np.clip(values, *self.support)
 
 
+def _needs_arguments(given: object) -> bool:
+    """Whether this is a family of SciPy's. A histogram, a table or the user's own subclass may have no arguments."""
+    from scipy import stats
+
+    if not isinstance(given, stats.rv_continuous | stats.rv_discrete):
+        return False
+    return bool(given.numargs) or type(given) is type(getattr(stats, given.name, None))
+
+
 def _describe(given: Any) -> str:
     if not hasattr(given, "dist"):
         return type(given).__name__ if hasattr(given, "ppf") else str(given)
+    name = given.dist.name if given.dist.name != "Distribution" else type(given.dist).__name__
     arguments = [*map(str, given.args), *(f"{key}={value}" for key, value in given.kwds.items())]
-    return f"{given.dist.name}({', '.join(arguments)})"
+    return f"{name}({', '.join(arguments)})"
 
 
 class Priors:

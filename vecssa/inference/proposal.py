@@ -1,4 +1,4 @@
-"""Where to try next: a density over prior scores, learned from the draws accepted so far.
+"""The proposal: a density over prior scores, learned from the draws accepted so far.
 
 A poor fit costs time and never correctness. Each draw is weighted by prior over proposal, and the proposal
 keeps a share of the prior itself, so that it misses nothing and no weight is unbounded.
@@ -14,14 +14,28 @@ import numpy as np
 
 from vecssa.kernels.arrays import Floats
 
-_FREEDOM = 5  # of the Student t bumps, whose variance is then 5/3 of their scale
+_FREEDOM = 5  # of the Student t components, whose variance is then 5/3 of their scale
 _PRIOR_SHARE, _BROAD_SHARE = 0.04, 0.12
-_MOST_BUMPS, _MOST_FITTED = 6, 1500
+_SEARCHING_PRIOR_SHARE = 0.25  # while hardly any draw meets the tolerance
+_WIDENING = 2.5  # the variance that is added to a fit, as a share of it, summed over the parameters
+_MOST_COMPONENTS, _MOST_FITTED = 6, 1500
 
 
-def effective_size(weights: Floats) -> float:
-    """Kish's effective sample size."""
-    return float(weights.sum() ** 2 / (weights @ weights)) if weights.size else 0.0
+def effective_size(weights: Floats, values: Floats | None = None) -> float:
+    """How many draws of equal weight these are worth, for the mean of any row of `values` (row, draw).
+
+    Kish's size, from the weights alone, is an upper limit here. It takes a weight to be unrelated to its draw,
+    but those of a fitted proposal are largest in the tails, where they move a mean most.
+    """
+    if not weights.size:
+        return 0.0
+    shares = weights / weights.sum()
+    size = 1 / (shares @ shares)
+    for row in () if values is None or not np.ptp(weights) else values:
+        if spread := np.ptp(row):
+            squares = ((row - row @ shares) / spread) ** 2
+            size = min(size, (squares @ shares) / (squares @ shares**2))
+    return float(size)
 
 
 def weighted_quantile(values: Floats, weights: Floats, share: float) -> float:
@@ -29,13 +43,15 @@ def weighted_quantile(values: Floats, weights: Floats, share: float) -> float:
 
 
 @dataclass(frozen=True)
-class Bump:
+class Component:
+    """One Student t density of a mixture."""
+
     share: float
     centre: Floats
-    root: np.ndarray  # the Cholesky factor of its scale
+    root: Floats  # the Cholesky factor of its scale
 
     def log_density(self, scores: Floats) -> Floats:
-        """Of the bump times its share, at `scores` (name, lane)."""
+        """The log of its density times its share, at `scores` (name, lane)."""
         size = len(scores)
         whitened = np.linalg.inv(self.root) @ (scores - self.centre[:, None])
         height = math.lgamma((_FREEDOM + size) / 2) - math.lgamma(_FREEDOM / 2)
@@ -46,35 +62,37 @@ class Bump:
 
 @dataclass(frozen=True)
 class Proposal:
-    """A mixture of the prior and some bumps. Weights are counted in units of `typical_weight`."""
+    """A mixture of the prior and some components. Weights are counted in units of `typical_weight`."""
 
     size: int
-    bumps: Sequence[Bump] = ()
+    components: Sequence[Component] = ()
     typical_weight: float = 1.0
 
     def weights(self, scores: Floats) -> Floats:
         """The prior's density over the mixture's."""
         log_prior = -0.5 * (np.einsum("in,in->n", scores, scores) + self.size * math.log(2 * math.pi))
-        ratio = np.full(scores.shape[1], 1 - sum(bump.share for bump in self.bumps))
+        ratio = np.full(scores.shape[1], 1 - sum(component.share for component in self.components))
         with np.errstate(over="ignore"):
-            for bump in self.bumps:
-                ratio += np.exp(bump.log_density(scores) - log_prior)
+            for component in self.components:
+                ratio += np.exp(component.log_density(scores) - log_prior)
         return 1 / ratio / self.typical_weight
 
     def draw(self, rng: np.random.Generator, count: int) -> tuple[Floats, Floats]:
         """Scores (name, lane) and their weights, from `count` tries.
 
         A try of weight w < 1 is kept with probability w, and then has weight 1 (rejection control). That evens
-        out the weights, and spares the paths of absurd parameters far out in a bump's tail.
+        out the weights, and spares the paths of absurd parameters far out in a component's tail.
         """
         scores = rng.standard_normal((self.size, count))
-        if not self.bumps:
+        if not self.components:
             return scores, np.ones(count)
-        chosen = np.searchsorted(np.cumsum([bump.share for bump in self.bumps]), rng.random(count))
-        for index, bump in enumerate(self.bumps):
+        chosen = np.searchsorted(
+            np.cumsum([component.share for component in self.components]), rng.random(count)
+        )
+        for index, component in enumerate(self.components):
             lanes = np.flatnonzero(chosen == index)
             stretch = np.sqrt(_FREEDOM / rng.chisquare(_FREEDOM, lanes.size))
-            scores[:, lanes] = bump.centre[:, None] + bump.root @ scores[:, lanes] * stretch
+            scores[:, lanes] = component.centre[:, None] + component.root @ scores[:, lanes] * stretch
         weights = self.weights(scores)
         kept = rng.random(count) < weights
         return scores[:, kept], np.maximum(weights[kept], 1.0)
@@ -85,7 +103,7 @@ def fewest_to_fit(size: int) -> int:
 
 
 def learn(scores: Floats, weights: Floats, distances: Floats, tolerance: float) -> Proposal:
-    """Aim at the draws that meet `tolerance`, or at as few of the next closest as make a fit possible."""
+    """Fit a proposal to the draws that meet `tolerance`, or at as few of the next closest as make a fit possible."""
     size, fewest = len(scores), fewest_to_fit(len(scores))
     if weights.size < fewest // 2:
         return Proposal(size)
@@ -102,11 +120,18 @@ def learn(scores: Floats, weights: Floats, distances: Floats, tolerance: float) 
 
     near, near_weights = closest(fewest)
     centre, scale = _moments(*closest(3 * fewest))
-    broad = Bump(_BROAD_SHARE, centre, np.linalg.cholesky(2 * scale))
-    share = 1 - _PRIOR_SHARE - _BROAD_SHARE
-    bumps = [replace(bump, share=bump.share * share) for bump in _fit_mixture(near, near_weights)]
-    proposal = Proposal(size, [*bumps, broad])
-    return replace(proposal, typical_weight=weighted_quantile(proposal.weights(near), near_weights, 0.4))
+    # A proposal as narrow as the posterior leaves its tails to a few heavy draws. Width is dearer in more dimensions.
+    wider = math.sqrt(1 + _WIDENING / size)
+    broad = Component(_BROAD_SHARE, centre, wider * np.linalg.cholesky(2 * scale))
+    # Near misses can mislead: an epidemic that dies out says nothing of those that take off.
+    searching = np.count_nonzero(distances <= tolerance) < fewest // 4
+    share = 1 - _BROAD_SHARE - (_SEARCHING_PRIOR_SHARE if searching else _PRIOR_SHARE)
+    components = [
+        Component(each.share * share, each.centre, wider * each.root)
+        for each in _fit_mixture(near, near_weights)
+    ]
+    proposal = Proposal(size, [*components, broad])
+    return replace(proposal, typical_weight=weighted_quantile(proposal.weights(near), near_weights, 0.6))
 
 
 def _moments(scores: Floats, weights: Floats) -> tuple[Floats, Floats]:
@@ -116,10 +141,10 @@ def _moments(scores: Floats, weights: Floats) -> tuple[Floats, Floats]:
     return centre, (offsets * weights) @ offsets.T + 1e-14 * np.eye(len(scores))
 
 
-def _fit_mixture(scores: Floats, weights: Floats) -> list[Bump]:
-    """Expectation-maximisation from slices along the longest axis, to follow a bent ridge or several peaks."""
+def _fit_mixture(scores: Floats, weights: Floats) -> list[Component]:
+    """Fit by expectation-maximisation from slices along the longest axis, to follow a bent ridge or several peaks."""
     size, effective = len(scores), effective_size(weights)
-    count = int(np.clip(effective // (8 * size + 10), 1, _MOST_BUMPS))
+    count = int(np.clip(effective // (8 * size + 10), 1, _MOST_COMPONENTS))
     weights = weights * (effective / weights.sum())
     _, whole = _moments(scores, weights)
     order = np.argsort(np.linalg.eigh(whole)[1][:, -1] @ scores, kind="stable")
@@ -130,13 +155,13 @@ def _fit_mixture(scores: Floats, weights: Floats) -> list[Bump]:
         belonging = belonging[belonging.sum(axis=1) >= min(2.0, effective / count / 2)]
         masses = belonging.sum(axis=1)
         fits = [_moments(scores, row) for row in belonging]
-        # A bump of few draws borrows from the others, which keeps it from collapsing.
+        # A component of few draws borrows from the others, which keeps it from collapsing.
         pooled = sum(mass * scale for mass, (_, scale) in zip(masses, fits, strict=True)) / masses.sum()
-        bumps = [
-            Bump(mass / masses.sum(), centre, np.linalg.cholesky((mass * scale + size * pooled) / mass))
+        components = [
+            Component(mass / masses.sum(), centre, np.linalg.cholesky((mass * scale + size * pooled) / mass))
             for mass, (centre, scale) in zip(masses, fits, strict=True)
         ]
-        logs = np.stack([bump.log_density(scores) for bump in bumps])
+        logs = np.stack([component.log_density(scores) for component in components])
         belonging = np.exp(logs - logs.max(axis=0))
         belonging *= weights / belonging.sum(axis=0)
-    return bumps
+    return components

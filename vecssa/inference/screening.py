@@ -31,16 +31,6 @@ def can_screen(network: Network, distance: Distance) -> bool:
     return plain and network.end > 0 and 0 < network.size * max(8, distance.times.size) <= MOST_RECORDED
 
 
-def leap_cost(network: Network) -> float:
-    """The counted work of one leap of one path."""
-    return (costs.POISSON_DRAW + 8) * network.size + 2 * costs.rates(network) + 4 * network.counted
-
-
-def following_cost(network: Network) -> float:
-    """The counted work of one event of an exact path that follows a leap."""
-    return 35 + 9 * network.size + costs.rates(network) + network.counted
-
-
 @dataclass(frozen=True)
 class Screen:
     """Leaps end at `stops`, and no rate in them is above `fastest`.
@@ -109,7 +99,7 @@ class FollowingStepper(Stepper):
 
     def __init__(self, network: Network, rng: np.random.Generator, stops: Floats, record: Floats) -> None:
         super().__init__(network, rng)
-        self.tick_cost = following_cost(network)
+        self.tick_cost = costs.screened_tick(network)
         self._stops, self._record = stops, record
         self._leap = np.zeros(record.shape[3], np.intp)
         self._frozen, self._left = record[:, 0].copy()

@@ -2,25 +2,25 @@
 
 from __future__ import annotations
 
-from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field, fields
-from typing import Any
 
 import numpy as np
 
 from vecssa.errors import SimulationError
+from vecssa.execution.deadline import Cutoff
 from vecssa.execution.seeds import Purpose, stream
 from vecssa.inference.distances import Distance
-from vecssa.inference.judge import Judge
+from vecssa.inference.early_rejection import EarlyRejection
 from vecssa.inference.priors import Priors
-from vecssa.inference.proposal import Proposal
-from vecssa.inference.screening import FollowingStepper, Screen, leap_cost
+from vecssa.inference.proposal import Proposal, effective_size
+from vecssa.inference.screening import FollowingStepper, Screen
+from vecssa.kernels import costs
 from vecssa.kernels.arrays import Floats, Integers, pick
 from vecssa.kernels.exact.run import ExactRun
+from vecssa.kernels.run import Run
 from vecssa.methods.direct import Direct
 
-_DRAW_COST, _READING_COST = 150.0, 80.0  # counted work of one parameter's draw, and of one time's comparison
 _LEAP_RECORD = 1 << 21  # numbers held for leaps that have not yet been screened
 
 
@@ -43,12 +43,20 @@ class Draws:
     def take(self, lanes: Integers | slice) -> Draws:
         return Draws(*(pick(getattr(self, each.name), lanes) for each in fields(self)))
 
+    def within(self, tolerance: float) -> Draws:
+        return self.take(np.flatnonzero(self.distances <= tolerance))
+
+    @property
+    def effective_size(self) -> float:
+        """For the mean of any parameter, on its own scale or on that of its prior."""
+        return effective_size(self.weights, np.vstack([self.values, self.scores]))
+
     def __len__(self) -> int:
         return self.weights.size
 
 
 @dataclass(frozen=True)
-class Plan:
+class RoundPlan:
     """What a round of blocks is to do, all fixed before it starts.
 
     Past `ceiling`, a path lives on to a count of n with probability (ceiling / n)^2, and its weight makes up for
@@ -65,8 +73,11 @@ class Plan:
 
 
 @dataclass
-class Outcome:
-    """`counts` add up over blocks. `pilot` has each path's leap distance, distance and steps, if asked for."""
+class TrialResults:
+    """What a block of trials found. Its `counts` add up over blocks.
+
+    `pilot` has each path's leap distance, distance and steps, if asked for.
+    """
 
     draws: Draws
     counts: dict[str, float]
@@ -76,62 +87,62 @@ class Outcome:
 
 @dataclass(frozen=True)
 class Trials:
-    """Everything that a worker needs, beside a plan."""
+    """Runs blocks of trials. It holds everything that a worker needs, beside a plan."""
 
     priors: Priors
     distance: Distance
     seed: int
 
-    def _propose(self, plan: Plan, key: Sequence[int], tries: int) -> tuple[Any, ...]:
+    def run(self, plan: RoundPlan, key: Sequence[int], tries: int) -> TrialResults:
+        network, screen = self.priors.ensemble.network, plan.screen
         rng = stream(self.seed, Purpose.INFERENCE, *key)
         scores, weights = plan.proposal.draw(rng, tries)
         values = self.priors.values(scores)
         state, valid = self.priors.start(values)
-        counts = Counter(tries=tries, paths=weights.size, invalid=int((~valid).sum()))
-        lanes = np.flatnonzero(valid)
-        return rng, counts, *(pick(array, lanes) for array in (scores, values, weights, state))
-
-    def run(self, plan: Plan, key: Sequence[int], tries: int) -> Outcome:
-        network, screen = self.priors.ensemble.network, plan.screen
-        rng, counts, scores, values, weights, state = self._propose(plan, key, tries)
-        counts["work"] = tries * len(scores) * _DRAW_COST
+        counts: dict[str, float] = {"tries": tries, "paths": weights.size, "invalid": int((~valid).sum())}
+        scores, values, weights, state = (
+            pick(a, np.flatnonzero(valid)) for a in (scores, values, weights, state)
+        )
+        counts["work"] = tries * len(scores) * costs.PRIOR_DRAW
         if screen and weights.size:
             leaps, lanes, record = self._screened(screen, plan.tolerance, state, rng)
-            counts["work"] += weights.size * screen.stops.size * leap_cost(network)
+            counts["work"] += weights.size * screen.stops.size * costs.screening_leap(network)
             counts["screened"] = weights.size - lanes.size
             weights /= screen.chances(leaps, plan.tolerance)
             scores, values, weights, state = (pick(a, lanes) for a in (scores, values, weights, state))
         if not weights.size:
-            return Outcome(Draws.join([], len(scores)), dict(counts))
+            return TrialResults(Draws.join([], len(scores)), counts)
 
         luck = np.ones(weights.size) if plan.scouting else 1 - rng.random(weights.size)
-        judge = Judge(
+        rejection = EarlyRejection(
             self.distance, plan.tolerance, plan.closest, plan.scouting or 1, plan.ceiling / np.sqrt(luck)
         )
+        cutoff = Cutoff(weights.size)
         try:
             if screen:
-                stats = ExactRun(network, state, FollowingStepper(network, rng, screen.stops, record)).finish(
-                    [judge]
-                )
+                run: Run = ExactRun(network, state, FollowingStepper(network, rng, screen.stops, record))
             else:
-                stats = Direct().run(network, state, [judge], rng)
+                run = Direct().start(network, state, rng)
+            stats = run.finish([rejection, cutoff.observer()])
         except SimulationError as error:
             raise SimulationError(
                 f"A path with parameters drawn from the priors could not go on. {error} Or narrow the priors of "
                 f"{', '.join(self.priors.by_name)} to values that the model can run."
             ) from error
-        counts["work"] += stats.work + judge.readings_taken * _READING_COST
-        counts["runaway"] = int(judge.ran_away.sum())
-        distances, steps = judge.distances(), stats.steps.astype(np.float64)
-        weights *= np.maximum(judge.peaks / plan.ceiling, 1) ** 2
+        counts["work"] += stats.work + rejection.readings_taken * costs.COMPARISON
+        counts["runaway"] = int(rejection.ran_away.sum())
+        counts["paths"] -= weights.size - cutoff.paths
+        distances, steps = np.full(weights.size, np.inf), stats.steps.astype(np.float64)
+        distances[: cutoff.paths] = rejection.distances(cutoff.paths)
+        weights *= np.maximum(rejection.peaks / plan.ceiling, 1) ** 2
         kept = np.flatnonzero((distances <= plan.tolerance) & (distances < np.inf))
         if plan.scouting:
             kept = np.argsort(distances, kind="stable")[: min(plan.scouting, np.isfinite(distances).sum())]
-        draws = Draws(scores, values, weights, distances, judge.peaks, steps).take(kept)
-        outcome = Outcome(draws, dict(counts), float(distances.min()))
+        draws = Draws(scores, values, weights, distances, rejection.peaks, steps).take(kept)
+        results = TrialResults(draws, counts, float(distances.min()))
         if screen and screen.softness == np.inf:
-            outcome.pilot = np.stack([leaps, distances, steps])
-        return outcome
+            results.pilot = np.stack([leaps, distances, steps])
+        return results
 
     def _screened(
         self, screen: Screen, tolerance: float, state: Floats, rng: np.random.Generator

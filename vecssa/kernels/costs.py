@@ -145,3 +145,22 @@ def formula_tick(rows: int, calls: int) -> float:
 
 def ode_step(variables: int, coupled: int, calls: int) -> float:
     return 80 + 0.5 * calls + variables * (40 + 4 * coupled) + coupled**3 * (1 if coupled < 16 else 0.2)
+
+
+PRIOR_DRAW = 150.0  # of one parameter, from a proposal
+COMPARISON = 80.0  # of one path with the data, at one time
+
+
+def screening_leap(network: Network) -> float:
+    """One leap that screens a trial of inference."""
+    return (POISSON_DRAW + 8) * network.size + 2 * rates(network) + 4 * network.counted
+
+
+def screened_tick(network: Network) -> float:
+    """One tick of an exact path that follows such leaps."""
+    return 35 + 9 * network.size + rates(network) + network.counted
+
+
+def unscreened_tick(network: Network) -> float:
+    """One tick of a trial's exact path by itself, with its early rejection."""
+    return 12 + rates(network) + network.counted

@@ -41,9 +41,13 @@ def posterior_dataset(run: Inference, draws: Draws, tolerance: float, converged:
     variables |= {
         "weight": ("draw", draws.weights / draws.weights.sum(), {"long_name": "weight of the draw"}),
         "distance": ("draw", draws.distances, {"long_name": "distance of its path from the data"}),
-        "effective_sample_size": ((), effective_size(draws.weights), {"long_name": "effective sample size"}),
+        "effective_sample_size": ((), draws.effective_size, {"long_name": "effective sample size"}),
         "tolerance": ((), tolerance, {"long_name": "distance that every draw is within"}),
-        "converged": ((), converged, {"long_name": "whether the last tolerance has its samples"}),
+        "converged": (
+            (),
+            converged,
+            {"long_name": "whether the last tolerance is final and has its samples"},
+        ),
     }
     paths, accepted, screened, work = (
         np.array([level.counts[name] for level in run.levels])
@@ -72,12 +76,23 @@ def to_arviz(posterior: xr.Dataset) -> xr.Dataset:
     """The parameters of a result of `infer` over ``(chain, draw)``, resampled to equal weights, for ArviZ.
 
     It has as many draws as the effective sample size, so that ArviZ does not overstate their precision.
+
+    Examples
+    --------
+    >>> import vecssa as vs
+    >>> from scipy import stats
+    >>> model = vs.Model({"X": 0}, [vs.Reaction("-> X", rate="k")], {"k": 1})
+    >>> posterior = vs.infer(model, {"time": [1], "X": [6]}, priors={"k": stats.expon(scale=5)}, seed=1)
+    >>> vs.to_arviz(posterior)["k"].dims
+    ('chain', 'draw')
     """
     verb, posterior = read_result(posterior)
     if verb != "infer":
         raise ModelError(f"to_arviz takes a result of vs.infer, not one of vs.{verb}.")
     weights = posterior["weight"].values
-    count = max(1, round(effective_size(weights)))
+    values = np.stack([posterior[name].values for name in inferred_names(posterior)])
+    size = min(effective_size(weights, values), float(posterior.get("effective_sample_size", np.inf)))
+    count = max(1, round(size))
     chosen = np.searchsorted(weights.cumsum() / weights.sum(), (np.arange(count) + 0.5) / count)
     if np.ptp(weights):  # repeats would sit side by side, and look like a chain that sticks
         chosen = np.random.default_rng(0).permutation(chosen)

@@ -2,19 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
+from concurrent.futures import Executor
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from vecssa.errors import ModelError, SimulationError, shorten, suggest, warn, warns_once, whole_number
+from vecssa.errors import ModelError, SimulationError, flag, shorten, suggest, warn, warns_once, whole_number
 from vecssa.execution.runner import Runner
 from vecssa.execution.seeds import Seed, resolve_seed
-from vecssa.inference.distances import Distance
+from vecssa.inference.distances import Distance, Function
 from vecssa.inference.levels import Inference
 from vecssa.inference.priors import Prior, Priors
-from vecssa.inference.proposal import effective_size
 from vecssa.inference.trials import Trials
 from vecssa.model.expression import names_in
 from vecssa.model.model import Model, formulas_of
@@ -33,17 +33,17 @@ def infer(
     model: Model | SpatialModel,
     data: Any,
     *,
-    priors: Mapping[str, Any],
+    priors: Mapping[str, object],
     tolerances: float | Sequence[float] | None = None,
     samples: int = 1000,
-    distance: str | Callable[..., Any] = "euclidean",
+    distance: str | Function = "euclidean",
     screen: bool = True,
     max_paths: int | None = None,
     parameters: Overrides = None,
     initial: Overrides = None,
     seed: Seed = None,
     workers: int = 1,
-    executor: Any = None,
+    executor: Executor | None = None,
     progress: bool | None = None,
     max_seconds: float | None = None,
 ) -> xr.Dataset:
@@ -54,12 +54,13 @@ def infer(
     data : Dataset, DataFrame, dict, or path of a CSV file
         `time`, and a series for each species or observable that was seen. Values may be missing.
     priors : dict
-        A frozen `scipy.stats` distribution for each parameter, or initial count, to infer.
+        A frozen `scipy.stats` distribution, or an `rv_histogram`, for each parameter or initial count to infer.
     tolerances : float or list of float, optional
         One number gives rejection ABC. A falling list gives the same posterior as its last number, far sooner, as
-        each level shows the next where to look. By default they fall until under 2% of paths meet them.
+        each level shows the next where to look. By default they fall to 0, or until under 2% of paths meet
+        them and the posterior has stopped changing.
     samples : int
-        The effective sample size to reach.
+        The effective sample size to reach: every parameter's mean is as precise as from this many plain draws.
     distance : str or callable
         ``"euclidean"``, ``"manhattan"``, ``"chebyshev"``, or ``"scaled"``, which is Euclidean with each series
         divided by its root mean square. A function is given the simulated series, over ``(path, time)``, and the
@@ -77,6 +78,15 @@ def infer(
     xarray.Dataset
         Each parameter, `weight` and `distance` over ``draw``; `effective_sample_size`, `tolerance` and `converged`;
         and each level's tolerance, paths, acceptance and cost. `to_arviz` gives draws of equal weight.
+
+    Examples
+    --------
+    >>> import vecssa as vs
+    >>> from scipy import stats
+    >>> model = vs.Model({"X": 0}, [vs.Reaction("-> X", rate="k")], {"k": 1})
+    >>> posterior = vs.infer(model, {"time": [1], "X": [6]}, priors={"k": stats.loguniform(0.01, 100)}, seed=1)
+    >>> round(float((posterior["k"] * posterior["weight"]).sum()))
+    6
     """
     runner = Runner(workers, executor, progress, max_seconds)
     check_model(model)
@@ -99,7 +109,9 @@ def infer(
     ensemble = build_ensemble(model, times[-1], {**(parameters or {}), **rows}, initial)
     trials = Trials(Priors(read, ensemble), Distance(ensemble, times, observed, distance), resolve_seed(seed))
     rejection = falling is not None and len(falling) == 1
-    run = Inference(trials, runner, most, learning=not rejection, screening=screen and not rejection)
+    run = Inference(
+        trials, runner, most, learning=not rejection, screening=flag(screen, "screen") and not rejection
+    )
     with runner:
         run.run(falling, wanted)
 
@@ -112,8 +124,12 @@ def infer(
         goal = (falling or [tolerance])[-1]
         missed = f" Nothing met {goal:g}: the closest path was at {run.closest:.4g}." * (run.closest > goal)
         warn(
-            f"Stopped by {stopped} with an effective sample size of {effective_size(draws.weights):,.0f} at the "
+            f"Stopped by {stopped} with an effective sample size of {draws.effective_size:,.0f} at the "
             f"tolerance {tolerance:g}.{missed} {_ADVICE}"
+        )
+    elif run.doubt:
+        warn(
+            f"{run.doubt} Check that the model and the priors can give the data, or choose the tolerances= yourself."
         )
     if (invalid := sum(level.counts["invalid"] for level in run.levels)) > 0.01 * run.paths:
         warn(
@@ -129,7 +145,7 @@ def infer(
         samples=wanted,
         **({"stopped_by": stopped} if stopped else {}),
     )
-    return posterior_dataset(run, draws, tolerance, not stopped).assign_attrs(attrs)
+    return posterior_dataset(run, draws, tolerance, not (stopped or run.doubt)).assign_attrs(attrs)
 
 
 _ADVICE = (
@@ -179,7 +195,7 @@ def _read_priors(
     return {name: Prior.read(given, name, name in model.species) for name, given in priors.items()}
 
 
-def _read_tolerances(tolerances: Any) -> list[float] | None:
+def _read_tolerances(tolerances: object) -> list[float] | None:
     if tolerances is None:
         return None
     try:

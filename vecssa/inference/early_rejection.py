@@ -11,7 +11,7 @@ from vecssa.kernels.observe.observers import Observer, Schedule, store
 from vecssa.kernels.observe.span import Needs, Rest, Span
 
 
-class Judge(Observer):
+class EarlyRejection(Observer):
     """Abandons a path once it can neither meet `tolerance` nor be among the `rank` closest so far.
 
     `closest` is the least distance from before this block. A path is also abandoned, as a runaway, when one of
@@ -77,10 +77,10 @@ class Judge(Observer):
             lost |= runaway
         self._lost[columns] = lost
 
-    def distances(self) -> Floats:
-        """Of each path, or infinity if it was abandoned."""
-        found = np.full(self._total.size, np.inf)
-        lanes = np.flatnonzero(~self._lost)
+    def distances(self, paths: int) -> Floats:
+        """The distance of each of the first `paths` paths, or infinity if it was abandoned."""
+        found = np.full(paths, np.inf)
+        lanes = np.flatnonzero(~self._lost[:paths])
         if not self._distance.function:
             found[lanes] = self._distance.of_total(self._total[lanes])
         elif lanes.size:
