@@ -76,7 +76,6 @@ def test_no_modules_import_one_another():
     assert len(list(TopologicalSorter(graph).static_order())) == len(TREES)
 
 
-@pytest.mark.xfail(reason="several classes share a name")
 def test_no_two_classes_share_a_name():
     names = Counter(
         node.name for tree in TREES.values() for node in ast.walk(tree) if isinstance(node, ast.ClassDef)
