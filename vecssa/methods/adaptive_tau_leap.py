@@ -40,6 +40,11 @@ class AdaptiveTauLeap(PoissonLeap):
     def __post_init__(self) -> None:
         self._set(xi=positive_number(self.xi, "The control parameter xi"))
 
+    def check(self, network: Network) -> None:
+        super().check(network)
+        if network.endless:
+            network.refuse(f"With times=np.inf, {self!r}", {"time": "Use TauLeap(tau) or Direct()."})
+
     def rule_cost(self, network: Network) -> float:
         return costs.step_rule(network)
 
@@ -55,5 +60,6 @@ class AdaptiveTauLeap(PoissonLeap):
         step = 1 / pace.max(axis=0, initial=0.0)
         if network.time_dependent or network.kinetics.watches_state:
             # The rule sees neither a rate that time will change nor a trigger on a species that no rate reads.
-            step = np.minimum(step, min(self.xi, 1.0) * network.end / 8)
+            length = now + 8 / self.xi / rates.sum(axis=0) if network.endless else network.end
+            step = np.minimum(step, min(self.xi, 1.0) * length / 8)
         return np.maximum(now + step, np.nextafter(now, np.inf))

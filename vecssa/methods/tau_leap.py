@@ -40,7 +40,7 @@ class TauLeap(PoissonLeap):
 
     def check(self, network: Network) -> None:
         super().check(network)
-        if np.inf > network.end > MOST_STEPS * self.tau:
+        if network.end > MOST_STEPS * self.tau and not network.endless:
             raise ModelError(f"{self!r} needs over {MOST_STEPS:g} steps to reach the end. Take a larger tau.")
 
     def refined(self, factor: float) -> TauLeap:

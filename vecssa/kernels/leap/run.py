@@ -89,7 +89,7 @@ class LeapRun(Run):
         if network.time_dependent:
             rates = network.rates(state, (now + stop) / 2)
         if network.kinetics.unproven or not rates.max(initial=0) * network.end <= LARGEST_COUNT:
-            self._check(state, rates, now, stop)
+            self._check(state, rates, now, stop if exact is None or not network.endless else now)
         return rates, stop, exact
 
     def _check(self, state: Floats, rates: Floats, now: Floats, stop: Floats) -> None:

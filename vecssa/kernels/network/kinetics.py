@@ -28,6 +28,7 @@ from vecssa.model.table import Value, as_formula
 
 # A parameter that is 1 until an event stops the path. It is then a factor of every propensity and trigger.
 RUNNING = Symbol("@running")
+FOR_EVER = 1e100  # the end of paths that have none, as infinity times a propensity of 0 would be undefined
 
 
 class Kinetics:
@@ -53,7 +54,8 @@ class Kinetics:
         by_voxel: Set[str] = frozenset(),
     ) -> None:
         self._given = species, channels, rules, parameters, varying, end, origin, by_voxel
-        self.species, self.end, self.origin = tuple(species), end, origin
+        self.species, self.end, self.origin = tuple(species), min(end, FOR_EVER), origin
+        self.endless = end >= FOR_EVER
         self.ranges: dict[str, Interval] = dict(varying)
         assigned = [
             (target, value) for rule in rules for target, value in rule.assignments if target in parameters
@@ -88,7 +90,7 @@ class Kinetics:
         self.changing = {name for change in changes for name, amount in change.items() if amount}
         self._moving = {*self.changing, *by_voxel}
 
-        switches = Switches(self.changing, end)
+        switches = Switches(self.changing, np.inf if self.endless else end)
         self._switched: dict[Expression, Symbol] = {}
         self.propensities = [self._hoisted(switches.in_propensity(c.propensity)) for c in self.channels]
         switched = [replace(r, trigger=switches.in_trigger(r.trigger, r.label)) for r in self.rules]

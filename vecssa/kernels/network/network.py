@@ -36,6 +36,7 @@ class Network:
         self.kinetics, self.topology = kinetics, topology
         self.spatial, self.voxels, voxels = topology.spatial, topology.voxels, topology.voxels
         self.end, self.origin, self.bind = kinetics.end, kinetics.origin, kinetics.bind
+        self.endless = kinetics.endless
         self.size, self.counted = kinetics.size * voxels, kinetics.counted * voxels
         self.time_dependent, self.has_stops = kinetics.time_dependent, kinetics.has_stops
         self.fields = {kinetics.row_of[name]: values for name, values in topology.fields.items()}

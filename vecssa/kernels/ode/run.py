@@ -97,7 +97,7 @@ class OdeRun(Run):
     ) -> None:
         super().__init__(equations.network, state, rng, time)
         self.equations, self._tolerance, self._gaps, self._rounds = equations, tolerance, gaps, 0
-        self._scale = self.network.end if self.network.end < np.inf else 1.0
+        self._scale = 1.0 if self.network.endless else self.network.end
         self._step, self._checkpoint = np.full(self.width, 1e-6 * self._scale), np.zeros(self.width)
         sees_all = not (self.network.time_dependent or equations.comparisons)
         self._longest = self.network.end / (1 if sees_all else _FEWEST_STEPS)
