@@ -7,8 +7,9 @@ from vecssa import examples
 from vecssa._version import __version__
 from vecssa.couplings.builtin import CommonProcess, GroupedSampling, Independent, MultiChoice, SplitPropensity
 from vecssa.errors import ModelError, SimulationError, VecssaWarning
+from vecssa.estimators.between_paths import Covariance, Derived, Joint, Quantile, Variance
 from vecssa.estimators.multilevel import Multilevel
-from vecssa.estimators.path_statistics import FirstPassage, Variance
+from vecssa.estimators.path_statistics import FirstPassage, Maximum, Minimum, Reached, TimeOfMaximum
 from vecssa.estimators.statistics import TimeAverage
 from vecssa.methods.adaptive_tau_leap import AdaptiveTauLeap
 from vecssa.methods.direct import Direct
@@ -54,6 +55,8 @@ _ON_FIRST_USE = {
 __all__ = [
     "AdaptiveTauLeap",
     "CommonProcess",
+    "Covariance",
+    "Derived",
     "Deterministic",
     "Direct",
     "Event",
@@ -62,13 +65,18 @@ __all__ = [
     "GroupedSampling",
     "Hybrid",
     "Independent",
+    "Joint",
+    "Maximum",
+    "Minimum",
     "Model",
     "ModelError",
     "MultiChoice",
     "Multilevel",
     "NextReaction",
     "PartitionedLeap",
+    "Quantile",
     "RLeap",
+    "Reached",
     "Reaction",
     "Reduced",
     "SimulationError",
@@ -77,6 +85,7 @@ __all__ = [
     "Table",
     "TauLeap",
     "TimeAverage",
+    "TimeOfMaximum",
     "Variance",
     "VecssaWarning",
     "__version__",

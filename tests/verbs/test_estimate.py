@@ -165,8 +165,8 @@ def test_ctrl_c_returns_the_estimate_so_far():
     calls = []
 
     def impatient(state):
-        calls.append(1)
-        if len(calls) == 3:
+        calls.append(state["X"].size)
+        if sum(size > 100 for size in calls) == 4:
             raise KeyboardInterrupt
         return state["X"]
 

@@ -1,93 +1,90 @@
-"""A distribution as a question: the chance of lying below each edge (thesis section 7.2.1)."""
+"""A distribution as a question: the chance of lying below each edge (thesis section 7.2.1), or in each cell."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from typing import Any
-
 import numpy as np
 
-from vecssa.estimators.question import Question
+from vecssa.estimators.question import Question, Recast, RowProbe
 from vecssa.estimators.statistics import Probe
 from vecssa.kernels.arrays import Floats
-from vecssa.kernels.observe.observers import Observer
-from vecssa.model.expression import LOGICAL, Call, Number, Symbol, call, walk
+from vecssa.model.expression import Number, call
 
 USUAL_BINS = 50
-_KEEP_WHOLE = {*LOGICAL, "add", "mul", "neg", "min", "max", "abs", "where", "floor", "ceil", "mod", "sign"}
 
 
-class _Part(Probe):
-    """Describes one row of a `Binned` question to the controls and the planner."""
-
-    def __init__(self, inner: Probe, edge: float | None) -> None:
-        super().__init__(inner.ensemble, inner.times, inner.text)
-        self.rows = inner.rows
-        if edge is not None and not np.isfinite(edge):
-            self.formula = Number(float(edge > 0))
-        elif edge is not None and inner.formula is not None and not inner.averaged:
-            self.formula = call("lt", inner.formula, edge)
-
-    def values(self, state: Mapping[str, Floats], observer: Any, width: int) -> Floats:
-        raise NotImplementedError("The question works out all its rows at once.")
+def _below(probe: Probe, edge: float | None) -> RowProbe:
+    if edge is not None and not np.isfinite(edge):
+        return RowProbe(probe, Number(float(edge > 0)))
+    if edge is None or probe.formula is None or probe.averaged:
+        return RowProbe(probe)
+    return RowProbe(probe, call("lt", probe.formula, edge))
 
 
-class Binned(Question):
+class Binned(Recast):
     """For each statistic of `inner`, a row for each edge, and then for each of `moments` Legendre polynomials.
 
-    What it reports has a further row for each bin.
+    What it reports has a further row for each bin. The rows that `inner` carries come last, as they are.
     """
 
     def __init__(self, inner: Question, edges: Floats, moments: int, whole: bool) -> None:
-        self.inner, self.edges, self.moments, self.whole = inner, edges, moments, whole
-        self.ensemble, self.times = inner.ensemble, inner.times
-        self.probes = [_Part(probe, edge) for edge in [*edges, *[None] * moments] for probe in inner.probes]
-        self.shape = len(self.probes), *inner.shape[1:]
-        self.outputs = int(np.prod(self.shape))
+        self.statistics = count = len(inner.probes) - inner.carried
+        rows = [_below(probe, edge) for edge in [*edges, *[None] * moments] for probe in inner.probes[:count]]
+        super().__init__(inner, [*rows, *inner.probes[count:]], inner.carried)
+        self.edges, self.moments, self.whole, self.takes_infinity = edges, moments, whole, True
 
-    def observers(self, width: int) -> list[Observer | None]:
-        return self.inner.observers(width)
-
-    def values(self, observers: Sequence[Any]) -> Floats:
-        values = self.inner.values(observers)
+    def recast(self, measured: Floats) -> Floats:
+        values, carried = np.split(measured, [self.statistics])
         rows = (values < self.edges[:, None, None, None]).astype(np.float64)
         if self.moments:
             # A count n stands for the interval from n to n + 1, as it does in a bin.
             place = np.interp(values + 0.5 * self.whole, self.edges[[0, -1]], [-1, 1])
             legendre = np.polynomial.legendre.legvander(place, self.moments)[..., 1:]
             rows = np.concatenate([rows, (1 + np.moveaxis(legendre, -1, 0)) / 2])
-        return rows.reshape(-1, *values.shape[1:])
+        rows = rows.reshape(-1, *values.shape[1:])
+        return np.concatenate([rows, carried]) if self.carried else rows
 
-    def work(self, steps: float, lanes: int) -> float:
-        return self.inner.work(steps, lanes) + 14 * lanes * self.times.size * len(self.probes)
+    def _units(self, varies: Floats) -> Floats:
+        own, carried = np.split(self.inner.units(), [self.statistics * self.cells])
+        return np.append(np.outer(varies, own > 0), carried)
 
     def units(self) -> Floats:
-        varies = np.append(np.isfinite(self.edges), [True] * self.moments)
-        return np.outer(varies, self.inner.units() > 0).reshape(-1).astype(np.float64)
+        return self._units(np.append(np.isfinite(self.edges), np.ones(self.moments)))
 
     def reported(self, samples: Floats) -> Floats:
-        below = samples[: self.edges.size * self.inner.outputs]
-        return np.concatenate([samples, below[self.inner.outputs :] - below[: -self.inner.outputs]])
+        each = len(samples) // len(self.probes)
+        rows, carried = np.split(samples, [len(samples) - self.carried * each])
+        step = self.statistics * each
+        below = rows[: self.edges.size * step]
+        return np.concatenate([rows, below[step:] - below[:-step], carried])
 
     def reported_units(self) -> Floats:
-        return np.append(self.units(), np.tile(self.inner.units() > 0, self.edges.size - 1))
+        return self._units(np.append(np.isfinite(self.edges), np.ones(self.moments + self.edges.size - 1)))
 
 
-def gives_whole_numbers(question: Question) -> bool:
-    """Whether the formulas show that every statistic is a whole number, given whole counts."""
-    species = set(question.ensemble.network.species)
-    return all(probe.formula is not None and not probe.averaged for probe in question.probes) and all(
-        part.function in _KEEP_WHOLE
-        if isinstance(part, Call)
-        else part.name in species
-        if isinstance(part, Symbol)
-        else part.value.is_integer()
-        for probe in question.probes
-        for part in walk(probe.formula or Number(0.0))
-    )
+class JointlyBinned(Recast):
+    """A row for each cell of the first two statistics' bins, and one for lying outside them all."""
+
+    def __init__(self, inner: Question, edges: tuple[Floats, Floats]) -> None:
+        self.edges, self.bins = edges, (edges[0].size - 1, edges[1].size - 1)
+        rows = [RowProbe(inner.probes[0])] * (self.bins[0] * self.bins[1] + 1)
+        super().__init__(inner, [*rows, *inner.probes[2:]], inner.carried)
+        self.takes_infinity = True
+
+    def recast(self, measured: Floats) -> Floats:
+        first, second = (e.searchsorted(v, "right") - 1 for e, v in zip(self.edges, measured, strict=False))
+        inside = (first >= 0) & (first < self.bins[0]) & (second >= 0) & (second < self.bins[1])
+        cell = np.where(inside, first * self.bins[1] + second, self.bins[0] * self.bins[1])
+        rows = np.zeros((len(self.probes), *cell.shape))
+        np.put_along_axis(rows, cell[None], 1.0, axis=0)
+        rows[len(rows) - self.carried :] = measured[2:]
+        return rows
+
+    def units(self) -> Floats:
+        own, carried = np.split(self.inner.units().reshape(-1, self.cells), [2])
+        return np.append(np.tile(own.any(axis=0), len(self.probes) - self.carried), carried)
 
 
-def choose_edges(pilot: Floats, bins: int | None) -> Floats:
+def choose_edges(pilot: Floats, bins: int | None, usual: int = USUAL_BINS) -> Floats:
     """Even bins over the pilot's range and a quarter as much again each way, but not across zero."""
     low, high = pilot.min(), pilot.max()
     whole = bool((pilot == np.rint(pilot)).all())
@@ -95,18 +92,17 @@ def choose_edges(pilot: Floats, bins: int | None) -> Floats:
     low, high = (low - margin if low < 0 else max(0.0, low - margin)), high + margin
     if whole:
         low, span = np.floor(low), np.ceil(high) + 1 - np.floor(low)
-        width = np.ceil(span / (bins or 2 * USUAL_BINS if bins or span <= 2 * USUAL_BINS else USUAL_BINS))
+        width = np.ceil(span / (bins or 2 * usual if bins or span <= 2 * usual else usual))
         return low + width * np.arange((bins or np.ceil(span / width)) + 1)
-    return np.linspace(low, high, (bins or USUAL_BINS) + 1)
+    return np.linspace(low, high, (bins or usual) + 1)
 
 
 def valid_cdf(raw: Floats) -> Floats:
     """The nearest rising sequence within [0, 1], for each column of `raw` (edge, output)."""
     from scipy.optimize import isotonic_regression
 
-    if not np.isfinite(raw).all():
-        return raw
-    return np.clip(np.stack([isotonic_regression(column).x for column in raw.T], axis=1), 0, 1)
+    columns = [isotonic_regression(column).x if np.isfinite(column).all() else column for column in raw.T]
+    return np.clip(np.stack(columns, axis=1), 0, 1)
 
 
 def quantiles_of(cdf: Floats, edges: Floats, shares: Floats, whole: bool) -> Floats:

@@ -1,113 +1,216 @@
-"""Statistics that are not the mean of a formula: variances and first passage times."""
+"""Statistics of a whole path: its passages and its extremes."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import ClassVar
 
 import numpy as np
 
-from vecssa.errors import ModelError, shorten
-from vecssa.estimators.statistics import FormulaProbe, Probe, Statistic, probe_of
+from vecssa.estimators.record import Record, Want
+from vecssa.estimators.statistics import (
+    FormulaProbe,
+    Probe,
+    Statistic,
+    View,
+    check_formula,
+    is_whole,
+    unit_of,
+)
 from vecssa.kernels.arrays import Floats
-from vecssa.kernels.network.ensemble import Ensemble
-from vecssa.kernels.network.program import Program
-from vecssa.kernels.observe.observers import FirstTimes, Observer
-from vecssa.model.expression import TIME, Expression, names_in
-from vecssa.model.syntax import parse
+from vecssa.kernels.network.additions import met
+from vecssa.kernels.network.ensemble import read_statistic
+from vecssa.kernels.network.switches import rounding_of
+from vecssa.model.expression import Expression, call, subtract
+from vecssa.model.model import Model
 
 
 @dataclass(frozen=True)
-class Variance(Statistic):
-    """The variance of a statistic between paths: a formula, a function, a `TimeAverage` or a `FirstPassage`.
-
-    A sample is a path's squared distance from the mean of its block, scaled so that it is unbiased.
-    """
-
-    formula: Any
-
-    def __post_init__(self) -> None:
-        if isinstance(self.formula, Variance):
-            raise ModelError(
-                f"Variance takes a statistic of one path, such as 'X', not {shorten(self.formula)}."
-            )
-        if not (isinstance(self.formula, Statistic) or callable(self.formula)):
-            parse(self.formula, "The formula of Variance")
-
-    def probe(self, ensemble: Ensemble, times: Floats) -> Probe:
-        return _VarianceProbe(probe_of(self.formula, ensemble, times))
-
-
-class _VarianceProbe(Probe):
-    fewest_paths = 16
-
-    def __init__(self, inner: Probe) -> None:
-        super().__init__(inner.ensemble, inner.times, f"variance of {inner.text}")
-        self._inner, self.rows = inner, inner.rows
-
-    def formulas(self) -> tuple[Expression, ...]:
-        return self._inner.formulas()
-
-    def observer(self, width: int) -> Observer | None:
-        return self._inner.observer(width)
-
-    def values(self, state: Mapping[str, Floats], observer: Any, width: int) -> Floats:
-        values = self._inner.values(state, observer, width).reshape(self.times.size, -1, self.ensemble.points)
-        values, paths = values - values[:, :1], values.shape[1]  # so that a constant gives exactly zero
-        squares = np.square(values - values.mean(axis=1, keepdims=True)) * (paths / (paths - 1))
-        return squares.reshape(self.times.size, width)
-
-    def unit(self) -> float:
-        return self._inner.unit() ** 2
-
-    def is_constant(self) -> bool:
-        return self._inner.is_constant()
-
-    def work(self, steps: float) -> float:
-        return self._inner.work(steps)
-
-
-@dataclass(frozen=True)
-class FirstPassage(Statistic):
-    """The time at which a condition first holds, or the output time if it has not held by then.
-
-    Exact methods see every event. A leap sees the condition only where it lands.
-    """
+class Passage(Statistic):
+    """A statistic that is settled once its condition has held."""
 
     condition: str
+    looks_back: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
-        parse(self.condition, "The condition of FirstPassage")
+        check_formula(self.condition, type(self).__name__)
 
-    def probe(self, ensemble: Ensemble, times: Floats) -> Probe:
-        return _PassageProbe(
-            FormulaProbe(ensemble, times, f"first passage to {self.condition}", self.condition)
-        )
+    def read(self, view: View) -> Expression:
+        """The condition, or the flag of a rule that saw it hold between two events of one instant."""
+        node, model = view.read_state(self.condition, type(self).__name__), view.own.model
+        unbound = read_statistic(model, self.condition, "It") if isinstance(model, Model) else node
+        return call("or", node, view.rename(met(unbound))) if unbound in view.own.additions.passages else node
+
+
+@dataclass(frozen=True)
+class FirstPassage(Passage):
+    """The time at which a condition first holds, or the output time if it has not held by then.
+
+    The result's `censored` is the share of paths that were cut off so. With ``times=np.inf`` none are. Exact methods
+    see every event. If only passages are asked for, a path stops once it has made them.
+
+    Examples
+    --------
+    >>> import numpy as np, vecssa as vs
+    >>> births = vs.Model({"X": 0}, [vs.Reaction("-> X", rate=2)])
+    >>> round(float(vs.estimate(births, vs.FirstPassage("X >= 10"), np.inf, atol=0.05, seed=1)["estimate"]))
+    5
+    """
+
+    def probe(self, view: View, times: Floats) -> Probe:
+        return _PassageProbe(view, times, f"first passage to {self.condition}", self.read(view))
 
 
 class _PassageProbe(Probe):
-    def __init__(self, condition: FormulaProbe) -> None:
-        super().__init__(condition.ensemble, condition.times, condition.text)
-        if TIME.name in names_in(condition.formula):
-            raise ModelError(f"The {self.text} uses time. FirstPassage takes a condition on the state alone.")
-        self._condition = condition
-        self._program = Program([condition.formula], self.ensemble.network.row_of)
+    def __init__(self, view: View, times: Floats, text: str, condition: Expression) -> None:
+        super().__init__(
+            view, times, text, [Want("passage", condition, times), Want("value", view.clock, times)]
+        )
 
-    def formulas(self) -> tuple[Expression, ...]:
-        return self._condition.formulas()
-
-    def observer(self, width: int) -> Observer:
-        return FirstTimes(self._program, width)
-
-    def values(self, state: Mapping[str, Floats], observer: Any, width: int) -> Floats:
-        return np.minimum(observer.values, self.times[:, None])
+    def values(self, record: Record) -> Floats:
+        last = record.value(self.view.clock, self.times)
+        return np.minimum(record.passage(self.wants[0].formula), last) + self.view.own.network.origin
 
     def unit(self) -> float:
-        return float(self.times.max())
+        return float(self.times[-1])
 
-    def is_constant(self) -> bool:
-        return self._condition.is_constant()
 
-    def work(self, steps: float) -> float:
-        return steps * (2.5 + 1.5 * len(self._program.rows) + 0.3 * len(self._program))
+@dataclass(frozen=True)
+class Reached(Passage):
+    """1 once a condition has held, and 0 until then. Its mean is the chance that it has held by each time.
+
+    Examples
+    --------
+    >>> import vecssa as vs
+    >>> decay = vs.Model({"X": 1}, [vs.Reaction("X ->", rate=1)])
+    >>> round(float(vs.estimate(decay, vs.Reached("X == 0"), 1, atol=0.01, seed=1)["estimate"]), 1)
+    0.6
+    """
+
+    def probe(self, view: View, times: Floats) -> Probe:
+        return _ReachedProbe(
+            view, times, f"having reached {self.condition}", [Want("passage", self.read(view), times)]
+        )
+
+
+class _ReachedProbe(Probe):
+    whole = True
+
+    def values(self, record: Record) -> Floats:
+        return (record.passage(self.wants[0].formula) <= latest(self.times, self.view)).astype(np.float64)
+
+
+def latest(times: Floats, view: View) -> Floats:
+    """Over (time, 1): the last instant that differs from each output time only by rounding."""
+    return (times + rounding_of(times, view.own.network.origin))[:, None]
+
+
+@dataclass(frozen=True)
+class Censored(Statistic):
+    """1 on a path that has yet to make some of these passages."""
+
+    passages: tuple[FirstPassage, ...]
+
+    def probe(self, view: View, times: Floats) -> Probe:
+        return _CensoredProbe(
+            view, times, "censored", [Want("passage", p.read(view), times) for p in self.passages]
+        )
+
+
+class _CensoredProbe(Probe):
+    def values(self, record: Record) -> Floats:
+        last = np.max([record.passage(want.formula) for want in self.wants], axis=0)
+        return (last > latest(self.times, self.view)).astype(np.float64)
+
+
+@dataclass(frozen=True)
+class Stopped(Statistic):
+    """1 on a path that has stopped."""
+
+    def probe(self, view: View, times: Floats) -> Probe:
+        return FormulaProbe(view, times, "stopped", subtract(1, view.running))
+
+
+@dataclass(frozen=True)
+class Extreme(Statistic):
+    formula: str
+    looks_back: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        check_formula(self.formula, type(self).__name__)
+
+    def read(self, view: View) -> Expression:
+        return view.read_state(self.formula, type(self).__name__)
+
+
+@dataclass(frozen=True)
+class Maximum(Extreme):
+    """The greatest value that a formula has had up to each output time.
+
+    Exact methods see every event, not only the output times. A leap sees the state where it lands.
+
+    Examples
+    --------
+    >>> import vecssa as vs
+    >>> decay = vs.Model({"X": 10}, [vs.Reaction("X ->", rate=1)])
+    >>> vs.simulate(decay, 5, statistics={"peak": vs.Maximum("X")})["peak"].values.tolist()
+    [10.0]
+    """
+
+    def probe(self, view: View, times: Floats) -> Probe:
+        return PeakProbe(view, times, f"maximum of {self.formula}", self.read(view), 1.0)
+
+
+@dataclass(frozen=True)
+class Minimum(Extreme):
+    """The least value that a formula has had up to each output time, seen as for `Maximum`.
+
+    Examples
+    --------
+    >>> import vecssa as vs
+    >>> births = vs.Model({"X": 3}, [vs.Reaction("-> X", rate=1)])
+    >>> vs.simulate(births, 5, statistics={"low": vs.Minimum("X")})["low"].values.tolist()
+    [3.0]
+    """
+
+    def probe(self, view: View, times: Floats) -> Probe:
+        return PeakProbe(view, times, f"minimum of {self.formula}", self.read(view), -1.0)
+
+
+class PeakProbe(Probe):
+    """`sign` times the maximum of `sign` times the formula `node`."""
+
+    def __init__(self, view: View, times: Floats, text: str, node: Expression, sign: float) -> None:
+        super().__init__(view, times, text, [Want("maximum", call("mul", sign, node), times)])
+        self.node, self.sign, self.whole = node, sign, is_whole(node, view.ensemble)
+
+    def values(self, record: Record) -> Floats:
+        return self.sign * record.maximum(self.wants[0].formula, self.times)[0] + 0.0
+
+    def unit(self) -> float:
+        return unit_of(self.node, self.ensemble)
+
+
+@dataclass(frozen=True)
+class TimeOfMaximum(Extreme):
+    """The first time at which a formula had its greatest value up to each output time, seen as for `Maximum`.
+
+    Examples
+    --------
+    >>> import vecssa as vs
+    >>> once = vs.Model({"A": 1, "B": 0}, [vs.Reaction("A -> B", rate=0.5), vs.Reaction("B ->", rate=1)])
+    >>> round(float(vs.estimate(once, vs.TimeOfMaximum("B"), 50, atol=0.05, seed=1)["estimate"]))
+    2
+    """
+
+    def probe(self, view: View, times: Floats) -> Probe:
+        wants = [Want("time of maximum", self.read(view), times)]
+        return _PeakTimeProbe(view, times, f"time of the maximum of {self.formula}", wants)
+
+
+class _PeakTimeProbe(Probe):
+    def values(self, record: Record) -> Floats:
+        return record.maximum(self.wants[0].formula, self.times)[1] + self.view.own.network.origin
+
+    def unit(self) -> float:
+        return float(self.times[-1])

@@ -2,33 +2,73 @@
 
 from __future__ import annotations
 
+import copy
+from abc import abstractmethod
 from collections.abc import Sequence
-from typing import Any
+from functools import cached_property
+from typing import Any, Self
 
 import numpy as np
 
 from vecssa.errors import SimulationError
-from vecssa.estimators.statistics import probe_of
-from vecssa.kernels.arrays import Floats, Mask
+from vecssa.estimators.functions import probe_of
+from vecssa.estimators.record import Record, Watchlist
+from vecssa.estimators.statistics import Probe, View
+from vecssa.kernels.arrays import Floats, Integers, Mask
 from vecssa.kernels.network.ensemble import Ensemble
-from vecssa.kernels.observe.observers import Observer, States
-from vecssa.model.expression import TIME
+from vecssa.kernels.network.kinetics import FOR_EVER
+from vecssa.kernels.observe.observers import Observer
+from vecssa.model.expression import TIME, Expression, names_in
+
+_LARGEST = 1e75  # so that fourth powers do not overflow
 
 
 class Question:
-    """Some statistics of one ensemble at some times. Its outputs run over (statistic, sweep point, time)."""
+    """Some statistics of one ensemble at some times. Its outputs run over (statistic, sweep point, time).
 
-    def __init__(self, ensemble: Ensemble, times: Floats, statistics: Sequence[object]) -> None:
-        self.ensemble = ensemble
-        self.times = np.atleast_1d(times)
-        self.probes = [probe_of(statistic, ensemble, self.times) for statistic in statistics]
-        self._rows = sorted({row for probe in self.probes for row in probe.rows})
-        self.shape = len(self.probes), ensemble.points, self.times.size
-        self.outputs = int(np.prod(self.shape))
+    The last `carried` statistics are only carried along, with no accuracy of their own. If `pooled`, a path's sample
+    is its mean over all the times. An infinite time reads each path when it has stopped, which most have by
+    `horizon`. With `abandons`, a path ends once it has made every passage.
+    """
+
+    def __init__(
+        self,
+        ensemble: Ensemble,
+        times: Floats,
+        statistics: Sequence[object],
+        carried: int = 0,
+        pooled: bool = False,
+        horizon: float = 1.0,
+        abandons: bool = False,
+    ) -> None:
+        self.ensemble, self.carried, self.pooled, self.takes_infinity = ensemble, carried, pooled, False
+        self.readings = readings = np.minimum(np.atleast_1d(times), FOR_EVER)
+        self.probes = [probe_of(each, View(ensemble, ensemble), readings) for each in statistics]
+        self._measured, self.abandons = self.probes, abandons
+        self._watchlist = Watchlist(
+            ensemble.network, [want for p in self.probes for want in p.wants], abandons
+        )
+        horizon = max(horizon, 1.01 * readings[readings < FOR_EVER].max(initial=0.0))
+        self.times = np.where(readings < FOR_EVER, readings, horizon)[-1 if pooled else 0 :]
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        return len(self.probes), self.ensemble.points, self.times.size
+
+    @property
+    def outputs(self) -> int:
+        return len(self.probes) * self.cells
+
+    @property
+    def cells(self) -> int:
+        """The outputs of each statistic."""
+        return self.ensemble.points * self.times.size
 
     @property
     def text(self) -> str:
-        return "; ".join(dict.fromkeys(probe.text for probe in self.probes))
+        return "; ".join(
+            dict.fromkeys(probe.text for probe in self.probes[: len(self.probes) - self.carried])
+        )
 
     @property
     def horizon(self) -> float:
@@ -37,12 +77,25 @@ class Question:
 
     @property
     def demanded(self) -> Mask:
-        """Which reported outputs the accuracy is for. The others are only carried along."""
-        return np.ones(self.reported_units().size, bool)
+        """Which reported outputs the accuracy is for."""
+        size = self.reported_units().size
+        return np.arange(size) < size - self.carried * self.cells
 
-    @property
+    @cached_property
     def fewest_paths(self) -> int:
-        return max(probe.fewest_paths for probe in self.probes)
+        return max(probe.fewest_paths for probe in self._measured)
+
+    def at(self, points: Integers) -> Self:
+        """The same question for these points of the sweep."""
+        some = copy.copy(self)
+        some.ensemble = self.ensemble.at(points)
+        return some
+
+    def unpooled(self) -> Self:
+        """The same with a sample at each of the times."""
+        each = copy.copy(self)
+        each.pooled, each.times = False, self.readings if self.pooled else self.times
+        return each
 
     def reported(self, samples: Floats) -> Floats:
         """What the accuracy is to be met for, from samples (output, path). It must be linear in them."""
@@ -52,27 +105,53 @@ class Question:
         return self.units()
 
     def observers(self, width: int) -> list[Observer | None]:
-        return [States(self._rows, self.times, width), *(probe.observer(width) for probe in self.probes)]
+        return [Record(self._watchlist, width, self.ensemble.points)]
 
-    def values(self, observers: Sequence[Any]) -> Floats:
-        """Samples over (statistic, time, lane), from observers that have seen a block."""
-        readings, names = observers[0].values, self.ensemble.network.names
-        state = {names[row]: values for row, values in zip(self._rows, readings, strict=True)}
-        state[TIME.name] = self.times[:, None]
-        found = [
-            p.values(state, own, readings.shape[2]) for p, own in zip(self.probes, observers[1:], strict=True)
-        ]
-        for probe, values in zip(self.probes, found, strict=True):
-            if not np.abs(values).max() < 1e75:  # fourth powers must not overflow
-                slot, lane = np.argwhere(~(np.abs(values) < 1e75))[0]
-                where = ", ".join(
-                    f"{names[row]}={state[names[row]][slot, lane]:g}" for row in probe.rows[:10]
-                )
+    def measured(self, observers: Sequence[Any], lanes: int | None = None) -> Floats:
+        """The probes' own values over (statistic, time, lane), which may be undefined."""
+        record = observers[0]
+        record.lanes = record.lanes if lanes is None else lanes
+        with np.errstate(invalid="ignore"):
+            return np.stack([probe.values(record) for probe in self._measured])
+
+    def values(self, observers: Sequence[Any], lanes: int | None = None) -> Floats:
+        """Samples over (statistic, time, lane), from observers that have seen a block, or its first `lanes`."""
+        found = self.measured(observers, lanes)
+        if not np.abs(found).max() < _LARGEST:
+            self._check(found, observers[0])
+        if not self.pooled:
+            return self.recast(found)
+        total = self.recast(found[:, :1]).copy()
+        for slot in range(1, found.shape[1]):
+            total += self.recast(found[:, slot : slot + 1])
+        return total / found.shape[1]
+
+    def recast(self, measured: Floats) -> Floats:
+        """This question's rows, from those that were measured."""
+        return measured
+
+    def _check(self, found: Floats, record: Record) -> None:
+        faulty = np.isnan(found) if self.takes_infinity else ~(np.abs(found) < _LARGEST)
+        for index, slot, lane in np.argwhere(faulty)[:1]:
+            probe, time = self._measured[index], self.readings[slot]
+            if time == FOR_EVER and found[index, slot, lane] == np.inf:
                 raise SimulationError(
-                    f"The statistic {probe.text!r} is {values[slot, lane]:g} at time {self.times[slot]:g}, where "
-                    f"{where}, so it has no mean to estimate. Guard it, as in 'where(X > 0, Y / X, 0)'."
+                    f"The statistic {probe.text!r} is infinite on a path that came to rest and never met its "
+                    "condition, so it has no mean. Ask for it given=vs.Reached(...), or give a finite last time."
                 )
-        return np.stack(found)
+            names = names_in(*(want.formula for want in probe.wants if want.kind == "value")) - {TIME.name}
+            shown = sorted(name for name in names if not name.startswith("@"))[:10]
+            state = ", ".join(f"{name}={record.row(name, probe.times)[slot, lane]:g}" for name in shown)
+            when = (
+                "when a path stopped"
+                if time == FOR_EVER
+                else f"at time {time + probe.view.own.network.origin:g}"
+            )
+            raise SimulationError(
+                f"The statistic {probe.text!r} is {found[index, slot, lane]:g} {when}"
+                f"{', where ' * bool(state)}{state}, so it has no mean to estimate. Guard it, as "
+                "in 'where(X > 0, Y / X, 0)', or ask for it given='X > 0'."
+            )
 
     def by_output(self, values: Floats) -> Floats:
         """From (statistic, time, lane) to (output, path)."""
@@ -81,16 +160,17 @@ class Question:
 
     def work(self, steps: float, lanes: int) -> float:
         """The counted work of watching a block."""
-        readings = lanes * self.times.size * (60 + 5 * len(self.probes))
-        return readings + sum(probe.work(steps) for probe in self.probes)
+        return lanes * self.readings.size * (60 + 5 * len(self._measured)) + steps * self._watchlist.tick_work
+
+    @cached_property
+    def _probe_units(self) -> Floats:
+        units = np.array([0.0 if probe.is_constant() else probe.unit() for probe in self.probes])
+        return np.where(units < FOR_EVER, units, self.horizon)
 
     def units(self) -> Floats:
         """Each output's `Probe.unit`, or 0 where it is certain not to vary."""
         ensemble, network = self.ensemble, self.ensemble.network
-        units = (
-            np.ones(self.shape)
-            * np.array([0.0 if p.is_constant() else p.unit() for p in self.probes])[:, None, None]
-        )
+        units = np.ones(self.shape) * self._probe_units[:, None, None]
         if ensemble.own_paths:
             return units.reshape(-1)
         units[:, :, self.times == 0] = 0
@@ -99,3 +179,38 @@ class Question:
                 rates = network.rates(ensemble.start_paths(np.zeros(1, np.intp)), np.zeros(ensemble.points))
             units[:, ~rates.any(axis=0)] = 0
         return units.reshape(-1)
+
+
+class RowProbe(Probe):
+    """Describes one row of a `Recast` question to the controls and the planner."""
+
+    def __init__(self, like: Probe, formula: Expression | None = None) -> None:
+        super().__init__(like.view, like.times, like.text)
+        self.rows, self.formula = like.rows, formula
+
+    def values(self, record: Record) -> Floats:
+        raise NotImplementedError("The question works out all its rows at once.")
+
+
+class Recast(Question):
+    """A question whose rows are worked out, path by path, from those of an `inner` one."""
+
+    def __init__(self, inner: Question, probes: Sequence[Probe], carried: int) -> None:
+        vars(self).update(vars(inner))
+        self.inner, self.probes, self.carried = inner, list(probes), carried
+
+    def at(self, points: Integers) -> Self:
+        some = super().at(points)
+        some.inner = self.inner.at(points)
+        return some
+
+    def unpooled(self) -> Self:
+        each = super().unpooled()
+        each.inner = self.inner.unpooled()
+        return each
+
+    @abstractmethod
+    def recast(self, measured: Floats) -> Floats: ...
+
+    def work(self, steps: float, lanes: int) -> float:
+        return self.inner.work(steps, lanes) + 14 * lanes * self.readings.size * len(self.probes)

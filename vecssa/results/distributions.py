@@ -2,35 +2,33 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import Any
+import re
 
 import numpy as np
 import xarray as xr
 
-from vecssa.estimators.binning import Binned, quantiles_of, valid_cdf
+from vecssa.estimators.binning import Binned, JointlyBinned, quantiles_of, valid_cdf
 from vecssa.estimators.maximum_entropy import entropy_cdf
-from vecssa.estimators.solving import Solution
 from vecssa.kernels.arrays import Floats
 from vecssa.results import estimates
+from vecssa.results.answers import first_rows
 
 OWN_NAMES = (
     *estimates.OWN_NAMES,
     *("bin", "bin_end", "probability", "cdf", "raw_probability", "raw_cdf", "cdf_half_width"),
     *("below", "above", "quantile", "quantiles", "density"),
 )
+_OF_SAMPLES = ["samples", "level_decoupled", "path"]
 
 
-def distribution_dataset(
-    solution: Solution, question: Binned, shares: Floats, sizes: Mapping[str, int], coords: dict[str, Any]
-) -> xr.Dataset:
-    driver, edges, outputs = solution.run.driver, question.edges, question.inner.outputs
-    rows = {"bin": driver.units.size // outputs, **sizes}
-    by_row = estimates.solution_dataset(solution, rows, coords, "unbiased estimate of the probability", None)
+def distribution_dataset(by_row: xr.Dataset, question: Binned, shares: Floats) -> xr.Dataset:
+    """`by_row` has each row that the question reports along ``bin``."""
+    edges, sizes = question.edges, dict(by_row["estimate"].isel(bin=0).sizes)
     result = by_row.isel(bin=slice(edges.size + question.moments, None)).rename(estimate="raw_probability")
-    result = result.drop_vars(["samples", "level_decoupled"])
+    result = result.drop_vars(_OF_SAMPLES, errors="ignore")
     raw, widths, errors = (
-        by_row[name].values.reshape(-1, outputs) for name in ("estimate", "half_width", "standard_error")
+        by_row[name].values.reshape(by_row.sizes["bin"], -1)
+        for name in ("estimate", "half_width", "standard_error")
     )
     cdf = valid_cdf(raw[: edges.size])
 
@@ -59,3 +57,36 @@ def distribution_dataset(
         quantile=shares,
     )
     return result.transpose("level", *sizes, ...)
+
+
+def joint_dimensions(*statistics: object) -> tuple[str, ...]:
+    """``bin_`` and the words of each statistic, such as ``bin_A`` or ``bin_Maximum_I``."""
+    texts = [
+        s if isinstance(s, str) else getattr(s, "__name__", None) or re.sub(r"\w+=", "", repr(s))
+        for s in statistics
+    ]
+    names = ["_".join(["bin", *re.findall(r"\w+", text)]) for text in texts]
+    clash = len({*names, *(f"{name}_end" for name in names), *OWN_NAMES}) < 4 + len(set(OWN_NAMES))
+    return tuple(f"{name}_{index}" if clash else name for index, name in enumerate(names))
+
+
+def joint_dataset(by_row: xr.Dataset, question: JointlyBinned, dims: tuple[str, ...]) -> xr.Dataset:
+    """`by_row` has each cell along ``bin``, and last the chance of lying in none."""
+    if "censored" in by_row:
+        by_row["censored"] = by_row["censored"].max("statistic", keep_attrs=True)
+    by_row = by_row.drop_vars([*_OF_SAMPLES, "statistic"], errors="ignore")
+    raw = by_row["estimate"]
+    valid = raw.clip(min=0) / raw.clip(min=0).sum("bin", skipna=False)
+    by_row["probability"] = raw.dims, valid.values, {"long_name": "probability"}
+    result = first_rows(
+        by_row.rename(estimate="raw_probability"), dict(zip(dims, question.bins, strict=True)), "bin"
+    )
+    result["outside"] = (
+        raw.dims[1:],
+        valid.values[-1],
+        {"long_name": "probability of lying outside every bin"},
+    )
+    for dim, edges, probe in zip(dims, question.edges, question.inner.probes, strict=False):
+        result.coords[dim] = dim, edges[:-1], {"long_name": probe.text}
+        result.coords[f"{dim}_end"] = dim, edges[1:], {"long_name": "right edge"}
+    return result.transpose("level", *raw.dims[1:], ...)

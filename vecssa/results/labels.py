@@ -13,13 +13,13 @@ from vecssa.kernels.network.ensemble import Ensemble
 from vecssa.model.model import Model
 from vecssa.model.space import SpatialModel
 
-FORMAT_VERSION = 1  # of stored results; raise it, with a migration, when their layout changes
+FORMAT_VERSION = 2  # of stored results; raise it, with a migration, when their layout changes
 
 
 def provenance(verb: str, ensemble: Ensemble, seed: int, **more: Any) -> dict[str, Any]:
     """Enough to repeat the call, in types that netCDF and Zarr both keep."""
     model, network = ensemble.model, ensemble.network
-    start = {**network.kinetics.constants, **dict(zip(network.names, ensemble.base.tolist(), strict=True))}
+    start = {**network.kinetics.constants, **ensemble.first_values}
     swept = {network.names[row] for row in ensemble.varied}
 
     def overridden(defaults: Any) -> str:
@@ -42,7 +42,11 @@ def provenance(verb: str, ensemble: Ensemble, seed: int, **more: Any) -> dict[st
 
 def described(model: Model | SpatialModel, name: str, long_name: str | None = None) -> dict[str, str]:
     """`long_name`, and `units` where the model gives some for `name`."""
-    return {"long_name": long_name or name} | ({"units": model.units[name]} if name in model.units else {})
+    units = model.units.get(name)
+    # xarray takes `units` such as "days since infection" for dates when it opens a file. It plots `unit` as well.
+    return {"long_name": long_name or name} | (
+        {"unit" if "since" in units else "units": units} if units else {}
+    )
 
 
 def space_coords(ensemble: Ensemble) -> dict[str, Any]:

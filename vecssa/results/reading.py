@@ -16,7 +16,7 @@ _NEEDS = {
     "couple": (),
     "estimate": ("estimate", "half_width"),
     "sensitivity": ("estimate", "half_width"),
-    "distribution": ("probability", "half_width", "bin", "bin_end"),
+    "distribution": ("probability", "half_width"),
     "infer": ("weight", "parameter", "draw"),
 }
 
@@ -36,7 +36,8 @@ def read_result(result: object) -> tuple[str, xr.Dataset]:
     )
     if verb not in _NEEDS:
         raise ModelError("This Dataset is not a result of vecssa. Use xarray's own methods on it.")
-    if missing := [name for name in _NEEDS[verb] if name not in present]:
+    needs = [*_NEEDS[verb], *("bin", "bin_end") * (verb == "distribution" and not joint_bins(result))]
+    if missing := [name for name in needs if name not in present]:
         raise ModelError(f"This result of vs.{verb} has lost {missing[0]!r}. Pass it with all its variables.")
     if empty := [name for name, size in result.sizes.items() if not size]:
         raise ModelError(f"The result is empty along {empty[0]!r}, so there is nothing to show.")
@@ -55,8 +56,29 @@ def species_of(paths: xr.Dataset, chosen: str | Iterable[str] | None = None) -> 
 
 def _is_bookkeeping(variable: xr.DataArray) -> bool:
     # A species may be called trimmed, and its long name is then the same.
-    own = variable.name in ("steps", "trimmed") and variable.attrs.get("long_name") != variable.name
-    return own or variable.name == "time"
+    own = variable.name in ("steps", "trimmed", "stopped_at", "probability_given")
+    return (own and is_statistic(variable)) or variable.name == "time"
+
+
+def is_statistic(variable: xr.DataArray) -> bool:
+    """Whether a variable of simulated paths is anything but a species or an observable."""
+    return variable.attrs.get("long_name") != variable.name
+
+
+def joint_bins(result: xr.Dataset) -> list[str]:
+    """The two coordinates of a joint distribution's bins. Any other result has none."""
+    return [
+        str(name) for name in result.coords if str(name).startswith("bin_") and f"{name}_end" in result.coords
+    ]
+
+
+def moment(result: xr.Dataset | xr.DataArray) -> str:
+    """The words for a result's one time, such as "at time 5". There are none if it has several."""
+    if "time" not in result.coords or result["time"].ndim:
+        return ""
+    if (time := float(result["time"])) < np.inf:
+        return f"at time {time:g}"
+    return f"on stopping at {result.attrs['until']}" if "until" in result.attrs else "in the long run"
 
 
 def inferred_names(posterior: xr.Dataset) -> list[str]:
@@ -64,8 +86,12 @@ def inferred_names(posterior: xr.Dataset) -> list[str]:
 
 
 def label(variable: xr.DataArray) -> str:
-    units = variable.attrs.get("units")
+    units = units_of(variable)
     return str(variable.attrs.get("long_name", variable.name)) + (f" [{units}]" if units else "")
+
+
+def units_of(variable: xr.DataArray) -> str | None:
+    return variable.attrs.get("units", variable.attrs.get("unit"))
 
 
 def places(data: Any, dims: Sequence[Hashable]) -> Iterator[tuple[str, dict[Hashable, int]]]:
@@ -78,6 +104,8 @@ def places(data: Any, dims: Sequence[Hashable]) -> Iterator[tuple[str, dict[Hash
 def _describe(dim: Hashable, value: Any) -> str:
     if isinstance(value, str):
         return str(value)
+    if dim == "time" and value == np.inf:
+        return "in the end"
     return f"{dim} = {value:.4g}" if isinstance(value, np.floating) else f"{dim} = {value}"
 
 

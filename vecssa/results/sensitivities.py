@@ -43,7 +43,12 @@ def derivative_dataset(
     }
     if derivative.bias is not None:
         variables["bias"] = by_output(derivative.bias, "estimated bias of the step", may_be_one=False)
-    labels = {"level": [0], "level_method": ("level", [repr(method)]), "coupling": repr(coupling)}
+    labels: dict[str, Any] = {
+        "level": [0],
+        "level_method": ("level", [repr(method)]),
+        "coupling": repr(coupling),
+    }
+    labels["path"] = np.arange(variables["samples"][1].shape[1])
     return xr.Dataset(variables, {**coords, **labels})
 
 
@@ -74,14 +79,15 @@ def as_elasticity(result: xr.Dataset, rough: Driver, mean: Driver, accuracy: Acc
 
 def stacked(parts: Sequence[xr.Dataset]) -> xr.Dataset:
     """One result over the dimension `parameter`."""
-    longest = max(part.sizes["path"] for part in parts)
-    parts = [part.pad(path=(0, longest - part.sizes["path"]), keep_attrs=True) for part in parts]
     for name, like in (("bias", "estimate"), ("parameter_value", "converged")):
         if some := [part[name] for part in parts if name in part]:
             blank = xr.full_like(parts[0][like], np.nan, float).assign_attrs(some[0].attrs).variable
             parts = [part if name in part else part.assign({name: blank}) for part in parts]
     own = [str(name) for name in parts[0].data_vars if name != "unbiased"]
-    result = xr.concat(parts, "parameter", own, ["coupling"], compat="override", join="exact")
+    plans_differ = len({tuple(part["level_method"].values) for part in parts}) > 1
+    blanks = {"level_paths": 0, "level_trimmed": 0, "level_method": ""}
+    coords = ["coupling", *["level_method"] * plans_differ]
+    result = xr.concat(parts, "parameter", own, coords, compat="override", join="outer", fill_value=blanks)
     result["converged"] = result["converged"].all(keep_attrs=True)
     result["unbiased"] = parts[0]["unbiased"].variable
     return result.transpose("level", "path", "parameter", ...)

@@ -12,9 +12,13 @@ import numpy as np
 import xarray as xr
 
 from vecssa.inference.proposal import effective_size
+from vecssa.results.answers import NOTES
 from vecssa.results.reading import (
     inferred_names,
+    is_statistic,
+    joint_bins,
     label,
+    moment,
     places,
     read_result,
     space_dims,
@@ -43,6 +47,13 @@ def summary(result: xr.Dataset) -> str:
     -------
     str
         It shows itself as the last line of a notebook cell. In a script, `print` it.
+
+    Examples
+    --------
+    >>> import vecssa as vs
+    >>> result = vs.estimate(vs.examples.michaelis_menten(), "P", 50, atol=0.1, seed=1)
+    >>> "mean of P at time 50: 28" in vs.summary(result)
+    True
     """
     verb, result = read_result(result)
     attrs = result.attrs
@@ -50,12 +61,22 @@ def summary(result: xr.Dataset) -> str:
     head = [verb, *(f"{key} {attrs[key]}" for key in ("model", "seed") if key in attrs)]
     facts = [
         f"{key}: {attrs[key]}"
-        for key in ("parameters", "initial", "method", "coupling", "reason")
+        for key in (
+            "parameters",
+            "initial",
+            "start",
+            "until",
+            "given",
+            "baseline",
+            "method",
+            "coupling",
+            "reason",
+        )
         if attrs.get(key)
     ]
     sections = [
         [", ".join(head), *facts],
-        body.get(verb, _estimates)(result),
+        body.get(verb, _estimates)(result) + _notes(result),
         _levels(result),
         _doubts(result),
     ]
@@ -96,8 +117,38 @@ def _table(header: Sequence[str], rows: Iterable[Sequence[str]], count: int) -> 
 
 def _last_time(result: xr.Dataset) -> tuple[xr.Dataset, str]:
     result = result.isel({dim: -1 for dim in ("time", "event") if dim in result.dims})
-    when = result["time"].values if "time" in result.coords else result.attrs.get("end_time")
-    return result, "" if when is None else f" at time {float(when):g}"
+    end = (
+        result
+        if "time" in result.coords
+        else xr.Dataset({}, {"time": result.attrs.get("end_time", [])}, result.attrs)
+    )
+    return result, f" {moment(end)}".rstrip()
+
+
+def _shares(values: xr.DataArray) -> str:
+    low, high = (f"{100 * float(end):.3g}%" for end in (values.min(), values.max()))
+    return low if low == high else f"{low} to {high}"
+
+
+def _notes(result: xr.Dataset) -> list[str]:
+    """What a reader must know in order to take the numbers for what they are."""
+    last, when = _last_time(result[[name for name in NOTES if name in result and is_statistic(result[name])]])
+    lines = []
+    if "probability_given" in last:
+        lines.append(f"The condition holds on {_shares(last['probability_given'])} of paths.")
+    if "stopped" in last and last["stopped"].min() < 1:
+        lines.append(f"{_shares(last['stopped'])} of paths have stopped{when if 'at time' in when else ''}.")
+    if "censored" in last and last["censored"].max() > 0:
+        shares = last["censored"].where(last["censored"] > 0)
+        lines.append(
+            f"{_shares(shares)} of paths were censored: they had not made the passage{when}, and count as making "
+            "it then. The true passage time is longer."
+        )
+    if "burn_in" in result and is_statistic(result["burn_in"]):
+        lines.append(
+            f"Each path was read over a window, after a burn-in of {_short(result['burn_in'].max())}."
+        )
+    return lines
 
 
 def _paths(result: xr.Dataset) -> list[str]:
@@ -110,7 +161,10 @@ def _paths(result: xr.Dataset) -> list[str]:
         last = last.isel(path=slice(_MOST_LAZY_PATHS))
         lines[0] += f", of which the first {_MOST_LAZY_PATHS:,} are used here" * (total > _MOST_LAZY_PATHS)
     last = last[
-        [*names[:_MOST_ROWS], *(name for name in ("steps", "trimmed") if name in last and name not in names)]
+        [
+            *names[:_MOST_ROWS],
+            *(name for name in ("steps", "trimmed", "stopped_at") if name in last and name not in names),
+        ]
     ].compute()
     if space := [dim for dim in last.dims if dim in space_dims(result)]:
         last = last.sum(space, keep_attrs=True)
@@ -122,7 +176,7 @@ def _paths(result: xr.Dataset) -> list[str]:
         for name in names:
             for text, where in places(last, dims):
                 values = last[name].isel(where, missing_dims="ignore").values.astype(float)
-                spread = values.std(ddof=1) if count > 1 else math.nan
+                spread = values.std(ddof=1) if count > 1 and np.isfinite(values).all() else math.nan
                 mean = (
                     _plus_minus(values.mean(), spread / math.sqrt(count))
                     if count > 1
@@ -138,6 +192,10 @@ def _paths(result: xr.Dataset) -> list[str]:
 
     size = len(names) * math.prod(last.sizes[dim] for dim in dims)
     lines += _table(["", "mean ± s.e.", "s.d.", "5%", "95%"], rows(), size)
+    if "stopped_at" in last and "stopped_at" not in names:
+        times = last["stopped_at"].values
+        mean = f", on average at time {_short(np.nanmean(times), 4)}" if np.isfinite(times).any() else ""
+        lines.append(f"{100 * np.isfinite(times).mean():.3g}% of paths stopped{mean}")
     if "steps" in last and "steps" not in names:
         lines.append(f"{_short(last['steps'].values.mean())} steps a path")
     if "trimmed" in last and "trimmed" not in names and last["trimmed"].any():
@@ -156,13 +214,51 @@ def _estimates(result: xr.Dataset) -> list[str]:
         result, when = _last_time(result)
         when += f" (the last of {times:,})" * (times > 1)
     value, error = result["estimate"], result["half_width"]
+    base = result.get("baseline_estimate")
     if not value.ndim:
-        return [f"{label(value)}{when}: {_plus_minus(value, error)} ({_interval(result)})"]
-    rows = ([text, _plus_minus(value.isel(at), error.isel(at))] for text, at in places(value, value.dims))
-    return _table([label(value) + when, _interval(result)], rows, value.size)
+        lines = [f"{label(value)}{when}: {_plus_minus(value, error)} ({_interval(result)})"]
+        return lines + ([] if base is None else [f"The baseline's own is about {_short(base, 4)}."])
+    rows = (
+        [
+            text,
+            _plus_minus(value.isel(at), error.isel(at)),
+            *([] if base is None else [_short(base.isel(at), 4)]),
+        ]
+        for text, at in places(value, value.dims)
+    )
+    return _table(
+        [label(value) + when, _interval(result), *["baseline"] * (base is not None)], rows, value.size
+    )
+
+
+def _joint(result: xr.Dataset, bins: Sequence[str]) -> list[str]:
+    result, when = _last_time(result.expand_dims([dim for dim in bins if dim not in result.dims]))
+    chance, names = result["probability"], [label(result[dim]) for dim in bins]
+    lines = [
+        f"{' and '.join(names)}{when}: {' by '.join(str(result.sizes[dim]) for dim in bins)} bins, each within "
+        f"{float(result['half_width'].max()):.2g} ({_interval(result)})"
+    ]
+
+    def rows() -> Iterable[Sequence[str]]:
+        for text, where in places(chance, [dim for dim in chance.dims if dim not in bins]):
+            part = result.isel(where)
+            top = part.isel(part["probability"].fillna(0).argmax(bins))  # type: ignore[arg-type]
+            ends = (np.broadcast_to(top[f"{dim}_end"], 1)[0] for dim in bins)
+            cell = [f"[{float(top[dim]):g}, {end:g})" for dim, end in zip(bins, ends, strict=True)]
+            yield [
+                text,
+                *cell,
+                _plus_minus(top["probability"], top["half_width"]),
+                f"{float(part.get('outside', np.nan)):.2g}",
+            ]
+
+    header = ["", *(f"likeliest {name}" for name in names), "probability", "outside"]
+    return lines + _table(header, rows(), chance.size // math.prod(result.sizes[dim] for dim in bins))
 
 
 def _distribution(result: xr.Dataset) -> list[str]:
+    if bins := joint_bins(result):
+        return _joint(result, bins)
     result, when = _last_time(result if "bin" in result.dims else result.expand_dims("bin"))
     chance, error = result["probability"], result["half_width"]
     dims = [dim for dim in chance.dims if dim != "bin"]
@@ -192,7 +288,7 @@ def _distribution(result: xr.Dataset) -> list[str]:
 
 def _posterior(result: xr.Dataset) -> list[str]:
     weights, names = result["weight"].values, inferred_names(result)
-    effective = effective_size(weights)
+    effective = min(effective_size(weights), float(result.get("effective_sample_size", math.inf)))
     lines = [f"{weights.size:,} draws, worth {effective:,.0f} of equal weight"]
     if "tolerance" in result:
         lines[0] += f", within a distance of {_short(result['tolerance'].values, 4)} of the data"

@@ -8,26 +8,41 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from vecssa.errors import ModelError, finite_array, shorten
+from vecssa.errors import ModelError, finite_array, flag, shorten
 from vecssa.kernels.arrays import Floats
+from vecssa.kernels.network.switches import SAME_INSTANT
 from vecssa.methods.base import Choice
 
 Kind = TypeVar("Kind")
 
 
-def read_times(times: ArrayLike) -> Floats:
-    """Output times as a 1-D array, or a 0-D one for a single number."""
+def read_times(times: ArrayLike, start: float = 0.0) -> Floats:
+    """Output times as a 1-D array, or a 0-D one for a single number. The last may be infinite."""
+    listed = np.asanyarray(times, object)
+    if (
+        listed.ndim < 2
+        and listed.size
+        and isinstance(last := listed.reshape(-1)[-1], float)
+        and last == np.inf
+    ):
+        finite = read_times(listed[:-1], start) if listed.size > 1 else np.empty(0)
+        return np.append(finite, np.inf).reshape(listed.shape)
     array = finite_array(times, "times")
     if array.ndim > 1:
         raise ModelError(f"times must be a number or a flat list, but has the shape {array.shape}.")
-    if array.min() < 0:
-        raise ModelError(f"times must not be negative, as paths start at time 0, but holds {array.min():g}.")
+    if array.min() < start - SAME_INSTANT * abs(start):
+        early = f"come before the start, {start:g}" if start else "be negative, as paths start at time 0"
+        raise ModelError(f"times must not {early}, but holds {array.min():g}.")
     if array.ndim and (late := np.flatnonzero(np.diff(array) <= 0)).size:
         raise ModelError(
             f"times must be increasing, but {array[late[0] + 1]:g} comes after {array[late[0]]:g}. "
             "Sort them and drop repeats, say with np.unique."
         )
     return array
+
+
+def read_controls(control_variates: object) -> bool | None:
+    return None if control_variates is None else flag(control_variates, "control_variates")
 
 
 def read_choice(given: object, kinds: type[Kind] | tuple[type, ...], what: str, example: str) -> Kind:

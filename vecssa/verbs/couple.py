@@ -2,26 +2,31 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Iterable, Mapping, Sequence
+from concurrent.futures import Executor
 
 import xarray as xr
 from numpy.typing import ArrayLike
 
 from vecssa.couplings.base import Coupling
 from vecssa.couplings.builtin import default_coupling
+from vecssa.errors import warns_once
+from vecssa.estimators.statistics import StatisticLike
 from vecssa.execution.runner import Runner
-from vecssa.execution.seeds import Seed, resolve_seed
+from vecssa.execution.seeds import Seed
 from vecssa.methods.base import Method
 from vecssa.methods.direct import Direct
 from vecssa.model.model import Model
 from vecssa.model.space import SpatialModel
-from vecssa.results.labels import provenance
-from vecssa.verbs.arguments import read_choice, read_times
-from vecssa.verbs.overrides import Overrides, build_ensemble
-from vecssa.verbs.paths import PathJob, collect, output_formulas, read_outputs, read_paths
+from vecssa.verbs.arguments import read_choice
+from vecssa.verbs.call import VerbCall, check_reduced
+from vecssa.verbs.collecting import collect
+from vecssa.verbs.overrides import Overrides
+from vecssa.verbs.paths import Recording
+from vecssa.verbs.starts import continuation
 
 
+@warns_once
 def couple(
     model: Model | SpatialModel,
     times: ArrayLike,
@@ -31,11 +36,14 @@ def couple(
     coupling: Coupling | str | None = None,
     paths: int | None = None,
     species: str | Iterable[str] | None = None,
+    statistics: Mapping[str, StatisticLike] | Sequence[StatisticLike] | None = None,
+    start: float | xr.Dataset = 0,
+    until: str | None = None,
     parameters: Overrides = None,
     initial: Overrides = None,
     seed: Seed = None,
     workers: int = 1,
-    executor: Any = None,
+    executor: Executor | None = None,
     progress: bool | None = None,
     max_seconds: float | None = None,
 ) -> xr.Dataset:
@@ -54,31 +62,33 @@ def couple(
     -------
     xarray.Dataset
         As from `simulate`, with a leading dimension ``level`` labelled ``"coarse"`` and ``"fine"``.
+
+    Examples
+    --------
+    >>> import vecssa as vs
+    >>> pairs = vs.couple(vs.examples.michaelis_menten(), 50, coarse=vs.TauLeap(1), paths=100, seed=1)
+    >>> pairs["P"].dims
+    ('level', 'path')
     """
     runner = Runner(workers, executor, progress, max_seconds)
-    grid = read_times(times)
+    call = VerbCall.read("couple", model, times, start, until, parameters, initial, seed, runner)
     first: Method = read_choice(coarse, Method, "coarse", "vs.TauLeap(0.1)")
     second: Method = read_choice(fine, Method, "fine", "vs.Direct()")
-    own_names = ["path", "time", "steps", "level"] + ["trimmed"] * (not (first.exact and second.exact))
-    kept = read_outputs(model, species, own_names)
-    taken = [*own_names, *read_outputs(model, None, ())]
-    ensemble = build_ensemble(model, grid.max(), parameters, initial, taken)
+    recording = Recording.read(
+        call, species, statistics, ["level"] + ["trimmed"] * (not (first.exact and second.exact))
+    )
+    ensemble = call.ensemble(recording.own_names, recording.everything)
+    check_reduced([first, second], ensemble, recording.everything)
     if coupling is None:
         coupling = default_coupling([first, second], ensemble.network)
     chosen: Coupling = read_choice(coupling, Coupling, "coupling", "vs.SplitPropensity()")
     chosen.check(first, second, ensemble.network)
-    count = read_paths(paths, ensemble)
-    job = PathJob(
-        ensemble, output_formulas(ensemble, kept), grid, count, (first, second), chosen, resolve_seed(seed)
-    )
-    method = f"[{first!r}, {second!r}]"
-    attrs = provenance(
-        "couple",
+    attrs = call.attrs(
         ensemble,
-        job.seed,
-        method=method,
+        method=f"[{first!r}, {second!r}]",
         coarse=repr(first),
         fine=repr(second),
         coupling=repr(chosen),
+        continuation=continuation(ensemble, call.values),
     )
-    return collect(job, runner, attrs)
+    return collect(recording.job(ensemble, paths, [first, second], chosen), runner, attrs)

@@ -2,42 +2,45 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
+from concurrent.futures import Executor
 from typing import Any
 
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from vecssa.errors import ModelError, SimulationError, finite_array, shorten, warn, whole_number
+from vecssa.errors import ModelError, finite_array, shorten, warn, warns_once, whole_number
 from vecssa.estimators.accuracy import Accuracy
-from vecssa.estimators.binning import Binned, choose_edges, gives_whole_numbers
-from vecssa.estimators.driver import Driver
+from vecssa.estimators.between_paths import Joint
+from vecssa.estimators.binning import USUAL_BINS, Binned, JointlyBinned, choose_edges
+from vecssa.estimators.centring import run_pilot
 from vecssa.estimators.multilevel import Multilevel
 from vecssa.estimators.question import Question
-from vecssa.estimators.samplers import Sampler, Term
-from vecssa.estimators.solving import Solution
+from vecssa.estimators.statistics import StatisticLike
 from vecssa.execution.memory import check_fits
 from vecssa.execution.runner import Runner
-from vecssa.execution.seeds import Purpose, Seed, resolve_seed
+from vecssa.execution.seeds import Seed
 from vecssa.kernels.arrays import Floats
 from vecssa.methods.base import Method
-from vecssa.methods.direct import Direct
 from vecssa.model.model import Model
 from vecssa.model.space import SpatialModel
-from vecssa.results.distributions import OWN_NAMES, distribution_dataset
-from vecssa.results.estimates import solution_attrs
-from vecssa.verbs.arguments import read_times
-from vecssa.verbs.overrides import Overrides, build_ensemble
-from vecssa.verbs.questions import output_layout, read_ladder, read_question
+from vecssa.results.distributions import OWN_NAMES, distribution_dataset, joint_dataset, joint_dimensions
+from vecssa.verbs.answering import Answering, scouted, suiting
+from vecssa.verbs.arguments import read_controls
+from vecssa.verbs.call import VerbCall
+from vecssa.verbs.composing import conditional_means, where_given
+from vecssa.verbs.overrides import Overrides
+from vecssa.verbs.questions import Asked, read_ladder
 
 MOST_BINS, MOST_MOMENTS = 5000, 30
-_PILOT = 400  # paths from which bins are chosen
+_JOINT_BINS = 16  # along each side, or up to twice as many to give each count its own
 
 
+@warns_once
 def distribution(
     model: Model | SpatialModel,
-    statistic: Any,
+    statistic: StatisticLike | Mapping[str, StatisticLike] | Sequence[StatisticLike],
     times: ArrayLike,
     *,
     atol: float | None = None,
@@ -50,11 +53,14 @@ def distribution(
     moments: int = 0,
     method: Method | Multilevel | str | None = None,
     control_variates: bool | None = None,
+    start: float | xr.Dataset = 0,
+    until: str | None = None,
+    given: StatisticLike | None = None,
     parameters: Overrides = None,
     initial: Overrides = None,
     seed: Seed = None,
     workers: int = 1,
-    executor: Any = None,
+    executor: Executor | None = None,
     progress: bool | None = None,
     max_seconds: float | None = None,
 ) -> xr.Dataset:
@@ -63,7 +69,8 @@ def distribution(
     Parameters
     ----------
     bins : array or int, optional
-        The edges, or how many bins to choose from a pilot. A bin holds its left edge and not its right.
+        The edges, or how many bins to choose from a pilot. A bin holds its left edge and not its right. For
+        a `Joint`, one of these for both statistics, or a pair.
     quantiles : array
         The shares at which to invert the CDF. They are as fine as the bins are.
     moments : int
@@ -77,6 +84,7 @@ def distribution(
         `probability`, `cdf` (of lying below `bin_end`), their `half_width` and `cdf_half_width` over ``bin``; the
         chance `below` and `above` all bins; `quantiles`; and the per-level variables. These form a valid
         distribution. `raw_probability` and `raw_cdf` are the unbiased sums, which can be negative or out of order.
+        A `Joint` gives the probabilities over two dimensions of bins, and the chance `outside` them.
 
     Examples
     --------
@@ -86,16 +94,28 @@ def distribution(
     284
     """
     runner = Runner(workers, executor, progress, max_seconds)
-    grid = read_times(times)
-    ensemble = build_ensemble(model, grid.max(), parameters, initial, OWN_NAMES)
-    inner = read_question(statistic, ensemble, grid)
-    if inner.fewest_paths > 1:
+    call = VerbCall.read("distribution", model, times, start, until, parameters, initial, seed, runner)
+    joint = statistic if isinstance(statistic, Joint) else None
+    dims = joint_dimensions(joint.a, joint.b) if joint else ()
+    asked = Asked(
+        call,
+        dict(zip(dims, (joint.a, joint.b), strict=True)) if joint else statistic,
+        (*OWN_NAMES, *dims),
+        given,
+    )
+    for each in (
+        each
+        for each in asked.statistics
+        if not getattr(each, "of_one_path", True) and not isinstance(each, Joint)
+    ):
         raise ModelError(
-            "A variance is one number for all paths, so it has no distribution. Use vs.estimate."
+            f"A {type(each).__name__.lower()} is one number for all paths, so it has no distribution. Use vs.estimate."
         )
-    accuracy = Accuracy.read(atol, rtol, rmse, paths, confidence)
-    ladder = None if method is None else read_ladder(method).checked(ensemble.network)
-    edges, count = _read_bins(bins)
+    outputs = _unbinned(asked).outputs
+    accuracy, controls = Accuracy.read(atol, rtol, rmse, paths, confidence), read_controls(control_variates)
+    ladder = None if method is None else read_ladder(method)
+    asked = suiting(asked, ladder, controls)
+    wanted = _read_joint_bins(bins, moments) if joint else [_read_bins(bins)]
     shares = np.atleast_1d(finite_array(quantiles, "quantiles")).ravel()
     if not ((shares > 0) & (shares < 1)).all():
         raise ModelError(f"quantiles must lie between 0 and 1, as 0.5 does, not {shorten(quantiles)}.")
@@ -103,28 +123,58 @@ def distribution(
         raise ModelError(
             f"moments is {moments}, past the limit of {MOST_MOMENTS}. Eight to twelve usually do."
         )
-    if moments and edges is not None and not np.isfinite(edges).all():
+    if moments and wanted[0][0] is not None and not np.isfinite(wanted[0][0]).all():
         raise ModelError("A density from moments needs a finite range. Leave the infinite edges out of bins.")
-    check_fits(2e4 * inner.outputs * (count or 100), "Ask for fewer bins, times or values.")
+    check_fits(
+        2e4 * outputs * np.prod([count or 100 ** (1 / len(wanted)) for _, count in wanted]),
+        "Ask for fewer bins, times or values.",
+    )
 
-    number, solution = resolve_seed(seed), None
-    whole = gives_whole_numbers(inner) and (ladder is None or ladder.levels[-1].whole_counts)
+    answering = None
     with runner:
-        if edges is None:
-            pilot = _pilot(inner, ladder, number, runner)
-            edges, whole = choose_edges(pilot, count), bool((pilot == np.rint(pilot)).all())
-        question = Binned(inner, edges, moments, whole)
-        solution = Solution(question, accuracy, number, runner)
-        solution.solve(ladder, control_variates)
-    if solution is None:
+        asked = scouted(asked, ladder, controls, accuracy)
+        inner = _unbinned(asked)
+        edges, whole = _find_edges(asked, inner, wanted, ladder)
+        question = (
+            JointlyBinned(inner, (edges[0], edges[1])) if joint else Binned(inner, edges[0], moments, whole)
+        )
+        rows = {} if joint else asked.layout()[0]
+        count = (question.reported_units().size // question.cells - question.carried) // int(
+            np.prod([*rows.values()])
+        )
+        formulas = None if given is None else conditional_means(question)
+        answering = Answering(asked, question, formulas, {"bin": count, **rows}, accuracy)
+        answering.solve(ladder, controls)
+    if answering is None:
         raise KeyboardInterrupt
 
-    result = distribution_dataset(solution, question, shares, *output_layout(statistic, ensemble, grid))
+    by_row = answering.dataset("unbiased estimate of the probability")
+    if isinstance(question, JointlyBinned):
+        result = joint_dataset(by_row, question, dims)
+    else:
+        result = distribution_dataset(by_row, question, shares)
     if moments and (outside := float((result["below"] + result["above"]).max())) > 0.01:
         warn(
             f"{outside:.0%} of the probability lies outside the bins, which distorts the density. Widen them."
         )
-    return result.assign_attrs(solution_attrs("distribution", solution, inner))
+    return result.assign_attrs(answering.attrs(inner.text))
+
+
+def _unbinned(asked: Asked) -> Question:
+    question = asked.question() if asked.given is None else where_given(asked)
+    question.takes_infinity = True
+    return question
+
+
+def _read_joint_bins(bins: Any, moments: object) -> list[tuple[Floats | None, int | None]]:
+    """As in `np.histogram2d`, two entries are one for each statistic."""
+    if moments:
+        raise ModelError("A density from moments is for one statistic. Leave moments out, or Joint.")
+    is_pair = isinstance(bins, list | tuple | np.ndarray) and len(bins) == 2
+    wanted = [_read_bins(each) for each in (bins if is_pair else (bins, bins))]
+    if (count := np.prod([each or 2 * _JOINT_BINS for _, each in wanted])) > MOST_BINS:
+        raise ModelError(f"There are {count:,} bins, past the limit of {MOST_BINS:,}. Make them wider.")
+    return wanted
 
 
 def _read_bins(bins: Any) -> tuple[Floats | None, int | None]:
@@ -143,18 +193,27 @@ def _read_bins(bins: Any) -> tuple[Floats | None, int | None]:
     return (edges if edges.ndim else None), count
 
 
-def _pilot(question: Question, ladder: Multilevel | None, seed: int, runner: Runner) -> Floats:
-    """Samples of the finest method that is not exact, if there is one."""
-    cheap = [
-        method for method in (ladder.levels if ladder else ()) if not method.exact and method.whole_counts
-    ]
-    driver = Driver(question.units(), seed, runner, _PILOT, (Purpose.BINS,))
-    level = driver.add(
-        Sampler([Term(question, cheap[-1] if cheap else ladder.levels[-1] if ladder else Direct())])
-    )
-    driver.sample([_PILOT])
-    if not level.kept:
-        raise SimulationError(
-            "max_seconds ran out before the bins were chosen. Allow more time, or give bins=."
+def _find_edges(
+    asked: Asked,
+    inner: Question,
+    wanted: Sequence[tuple[Floats | None, int | None]],
+    ladder: Multilevel | None,
+) -> tuple[list[Floats], bool]:
+    """The edges that were given or that suit a pilot, and whether the values are whole numbers."""
+    count = len(inner.probes) - inner.carried
+    if all(edges is not None for edges, _ in wanted):
+        whole = all(probe.whole for probe in inner.probes[:count]) and (
+            not ladder or ladder.levels[-1].whole_counts
         )
-    return np.hstack(level.kept)
+        return [edges for edges, _ in wanted if edges is not None], whole
+    given = None if asked.given is None else count
+    rows = run_pilot(inner, {given}, ladder, asked.call.seed, asked.call.runner).rows
+    values = rows[:count, rows[count] > 0] if given else rows[:count]
+    found = []
+    for (edges, bins), sample in zip(wanted, values if len(wanted) > 1 else [values], strict=True):
+        finite = sample[np.isfinite(sample)]
+        usual = _JOINT_BINS if len(wanted) > 1 else USUAL_BINS
+        found.append(
+            choose_edges(finite if finite.size else np.zeros(1), bins, usual) if edges is None else edges
+        )
+    return found, bool((values == np.rint(values)).all())

@@ -2,33 +2,40 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
-from functools import partial
+from collections.abc import Iterable, Mapping, Sequence
+from concurrent.futures import Executor
+from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from vecssa.errors import ModelError, whole_number
+from vecssa.errors import ModelError, shorten, warns_once, whole_number
 from vecssa.estimators.accuracy import Accuracy
+from vecssa.estimators.between_paths import BetweenPaths, Quantile
 from vecssa.estimators.multilevel import Multilevel
-from vecssa.estimators.path_statistics import Variance
-from vecssa.estimators.solving import Solution
+from vecssa.estimators.path_statistics import FirstPassage, Maximum, Minimum, Reached, TimeOfMaximum
+from vecssa.estimators.statistics import StatisticLike, TimeAverage
 from vecssa.execution.runner import Runner
 from vecssa.execution.seeds import Seed, resolve_seed
 from vecssa.methods.base import Method
 from vecssa.model.model import Model
 from vecssa.model.space import SpatialModel
-from vecssa.results.estimates import OWN_NAMES, restore, samples_to_keep, solution_attrs, solution_dataset
-from vecssa.verbs.arguments import read_times
-from vecssa.verbs.overrides import Overrides, build_ensemble
-from vecssa.verbs.questions import output_layout, read_ladder, read_question, statistic_text
-from vecssa.verbs.resuming import check_resumable, fingerprint
+from vecssa.results.estimates import OWN_NAMES
+from vecssa.results.labels import described
+from vecssa.verbs.answering import Answering, formulated, scouted, suiting
+from vecssa.verbs.arguments import read_controls
+from vecssa.verbs.call import VerbCall
+from vecssa.verbs.overrides import Overrides
+from vecssa.verbs.questions import Asked, read_baseline, read_ladder
+from vecssa.verbs.resuming import fingerprint, read_resume
 
 
+@warns_once
 def estimate(
     model: Model | SpatialModel,
-    statistic: Any,
+    statistic: StatisticLike | Mapping[str, StatisticLike] | Sequence[StatisticLike],
     times: ArrayLike,
     *,
     atol: float | None = None,
@@ -40,11 +47,15 @@ def estimate(
     control_variates: bool | None = None,
     keep: int = 10_000,
     resume: xr.Dataset | None = None,
+    start: float | xr.Dataset = 0,
+    until: str | None = None,
+    given: StatisticLike | None = None,
+    baseline: Mapping[str, Any] | Model | None = None,
     parameters: Overrides = None,
     initial: Overrides = None,
     seed: Seed = None,
     workers: int = 1,
-    executor: Any = None,
+    executor: Executor | None = None,
     progress: bool | None = None,
     max_seconds: float | None = None,
 ) -> xr.Dataset:
@@ -53,11 +64,12 @@ def estimate(
     Parameters
     ----------
     model : Model or SpatialModel
-    statistic : str, callable, TimeAverage, Variance, FirstPassage or dict
-        A formula of the state such as ``"D"`` or ``"X > 300"``, or a function that takes a mapping from species
-        to arrays. A dict of statistics shares one set of paths, and adds the dimension ``statistic``.
+    statistic : str, callable, statistic, or a dict or list of these
+        A formula of the state such as ``"D"`` or ``"X > 300"``, something like ``vs.Maximum("I")``, or a function
+        that takes a mapping from species to arrays and works on them element by element. Several share one set of
+        paths, and add the dimension ``statistic``.
     times : float or array
-        The accuracy is met at each.
+        The accuracy is met at each. ``np.inf`` is when each path stops or, without `until`, the long run.
     atol, rtol : float, optional
         The half-width of the interval, absolute or relative to the estimate. Meeting either is enough.
     rmse : float, optional
@@ -76,6 +88,11 @@ def estimate(
         How many of each level's samples to return. The moments use all of them.
     resume : xarray.Dataset, optional
         An earlier result of the same question, to be tightened. All its paths are kept.
+    given : str or statistic, optional
+        Answer for the paths on which this formula, or a statistic such as `Reached`, holds at each time.
+    baseline : dict or Model, optional
+        Answer less the answer with these parameters or initial counts, or with this model, from coupled paths. The
+        accuracy is that of the difference. Another model takes those of `parameters` and `initial` that it has.
 
     The other parameters are those of `simulate`. Stopped early, it returns the estimate so far.
 
@@ -83,7 +100,8 @@ def estimate(
     -------
     xarray.Dataset
         `estimate`, `standard_error`, `half_width`, `converged` and `unbiased`; each level's mean, variance,
-        kurtosis, paths and cost; and `samples`.
+        kurtosis, paths and cost; and `samples`. Where they apply, `probability_given`, `baseline_estimate`,
+        `burn_in`, and the shares of paths that were `stopped` or `censored`.
 
     Examples
     --------
@@ -93,27 +111,61 @@ def estimate(
     284
     """
     runner = Runner(workers, executor, progress, max_seconds)
-    grid = read_times(times)
-    ensemble = build_ensemble(model, grid.max(), parameters, initial, OWN_NAMES)
-    question = read_question(statistic, ensemble, grid)
+    call = VerbCall.read("estimate", model, times, start, until, parameters, initial, seed, runner)
+    asked = Asked(call, statistic, OWN_NAMES, given, read_baseline(baseline, call))
+    formulated(asked)
     accuracy = Accuracy.read(atol, rtol, rmse, paths, confidence)
-    ladder = None if method is None else read_ladder(method).checked(ensemble.network)
+    controls, kept = read_controls(control_variates), whole_number(keep, "keep")
+    ladder = None if method is None else read_ladder(method)
     if resume is not None:
-        earlier = read_ladder(check_resumable(resume, question).attrs["method"]).checked(ensemble.network)
+        asked, earlier = read_resume(resume, asked)
         if ladder is not None and earlier.levels[: len(ladder.levels)] != ladder.levels:
             raise ModelError(f"resume was made with {earlier.text()}. Leave method out to go on with that.")
         ladder = earlier
-        seed = resume.attrs["seed"] if seed is None else seed
-    sizes, coords = output_layout(statistic, ensemble, grid)
-    kept = samples_to_keep(whole_number(keep, "keep"), question.outputs)
-
-    solution = Solution(question, accuracy, resolve_seed(seed), runner, kept)
+        if seed is None:
+            asked = replace(asked, call=replace(call, seed=resolve_seed(resume.attrs["seed"])))
+    asked = suiting(asked, ladder, controls)
+    identity, answering = fingerprint(asked), None
     with runner:
-        solution.solve(
-            ladder, control_variates, None if resume is None else partial(restore, resume, list(sizes))
-        )
+        asked = scouted(asked, ladder, controls, accuracy)
+        question, formulas, texts = formulated(asked)
+        answering = Answering(asked, question, formulas, asked.layout()[0], accuracy, kept)
+        answering.solve(ladder, controls, resume)
+    if answering is None:
+        raise KeyboardInterrupt
 
-    text = statistic_text(statistic, question)
-    long_name = text if isinstance(statistic, Variance) else f"mean of {text}"
-    result = solution_dataset(solution, sizes, coords, long_name, ensemble.model.units.get(text))
-    return result.assign_attrs(solution_attrs("estimate", solution, question), question=fingerprint(question))
+    result = answering.dataset(_long_name(asked, texts[0]), resumable=True)
+    units = described(model, _measured_in(statistic))
+    units.pop("long_name")
+    for name in ("estimate", "standard_error", "half_width"):
+        result[name].attrs |= units
+    attrs = answering.attrs("; ".join(dict.fromkeys(texts))) | {"question": identity}
+    return result.assign_attrs(attrs | ({} if baseline is None else {"baseline": _baseline_text(baseline)}))
+
+
+def _long_name(asked: Asked, text: str) -> str:
+    statistic = asked.statistic
+    kind = (
+        "probability of "
+        if isinstance(statistic, Reached)
+        else ""
+        if isinstance(statistic, BetweenPaths)
+        else "mean of "
+    )
+    name = kind + (text if asked.labelled is None else "statistic")
+    return name + asked.given_text() + ", less the baseline's" * (asked.baseline is not None)
+
+
+def _measured_in(statistic: object) -> str:
+    """The name whose units a statistic has, if the model gives some."""
+    if isinstance(statistic, FirstPassage | TimeOfMaximum):
+        return "time"
+    if isinstance(statistic, Maximum | Minimum | TimeAverage | Quantile):
+        return _measured_in(statistic.formula)
+    return statistic if isinstance(statistic, str) else ""
+
+
+def _baseline_text(baseline: Mapping[str, Any] | Model) -> str:
+    if isinstance(baseline, Mapping):
+        return ", ".join(f"{name}={shorten(np.asarray(value).tolist())}" for name, value in baseline.items())
+    return f"the model {baseline.name or 'given'}"

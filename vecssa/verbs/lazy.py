@@ -83,7 +83,9 @@ def _choose_cuts(job: PathJob, chunks: Chunks, variables: Mapping[str, Shape]) -
     asked = _read_chunks(chunks, {"path": job.paths, "time": times})
     blocks = math.ceil(job.columns / job.ensemble.network.block_width)
     width = math.ceil(job.columns / blocks)
-    reading_bytes = [8 * math.prod(shape) for name, shape in variables.items() if name in job.outputs] or [8]
+    reading_bytes = [
+        8 * math.prod(shape) for name, shape in variables.items() if job.variables[name].timed
+    ] or [8]
 
     # A block's width is tied to its random stream, so one too large to hold is run once for each span of times.
     spans = math.ceil(width * times * sum(reading_bytes) / _RECORD_BYTES)
@@ -104,7 +106,7 @@ def _run(packed_job: bytes, first: int, count: int, times: slice) -> Arrays:
     """A block at some of the times. Which times are kept changes no path."""
     job = pickle.loads(packed_job)
     with one_blas_thread, one_numexpr_thread:
-        return replace(job, times=np.atleast_1d(job.times)[times]).run_block(first, count)
+        return replace(job, slots=(times.start, times.stop)).run_block(first, count)
 
 
 def lazy_dataset(job: PathJob, chunks: Chunks, attrs: dict[str, Any]) -> xr.Dataset:
@@ -113,7 +115,7 @@ def lazy_dataset(job: PathJob, chunks: Chunks, attrs: dict[str, Any]) -> xr.Data
     from dask.highlevelgraph import HighLevelGraph
 
     assert job.times is not None
-    variables: dict[str, Shape] = {name: job.voxels * (name in job.outputs) for name in job.dtypes()}
+    variables: dict[str, Shape] = {name: variable.voxels for name, variable in job.variables.items()}
     cuts = _choose_cuts(job, chunks, variables)
     blocks, times = job.blocks(), job.times.size
     spans = [slice(start, min(times, start + cuts.span)) for start in range(0, times, cuts.span)]
@@ -125,16 +127,16 @@ def lazy_dataset(job: PathJob, chunks: Chunks, attrs: dict[str, Any]) -> xr.Data
         runs[runs_name, row, column] = (_run, job_name, *block, span)
 
     arrays = {}
-    for number, (variable, dtype) in enumerate(job.dtypes().items()):
+    for number, (variable, (dtype, timed, *_)) in enumerate(job.variables.items()):
         # The axes are those of `PathJob.run_block`: side, column, and for an output its times and voxels.
         lengths: list[Shape] = [(1,), tuple(count for _, count in blocks)]
         even = {1: cuts.paths * job.ensemble.points}  # Zarr needs chunks of one size
-        if variable in job.outputs:
+        if timed:
             lengths += [tuple(span.stop - span.start for span in spans), *((n,) for n in variables[variable])]
             even[2] = cuts.times
         name, parts = f"variable{number}-{runs_name}", {}
         for index in np.ndindex(*map(len, lengths)):
-            column = index[2] if variable in job.outputs else 0
+            column = index[2] if timed else 0
             parts[name, *index] = (operator.itemgetter(variable), (runs_name, index[1], column))
         graph = HighLevelGraph({runs_name: runs, name: parts}, {runs_name: set(), name: {runs_name}})
         array = da.Array(graph, name, tuple(lengths), meta=np.empty((0,) * len(lengths), dtype))

@@ -84,7 +84,8 @@ class Nudge:
         by_point = array.variable.set_dims(dict(self.centre.ensemble.sweep)).values.reshape(-1, 1)
         return np.broadcast_to(by_point, self.centre.shape).flatten()
 
-    def difference(self, multiple: float, scale: Floats) -> Difference:
+    def interval(self, multiple: float) -> tuple[xr.DataArray, xr.DataArray, xr.DataArray]:
+        """The lower value, the step from it to the higher, and whether the lower is the call's own."""
         value = self.value
         over_paths = ["path"] if "path" in value.dims else []
         size = abs(value).mean(over_paths)
@@ -99,12 +100,17 @@ class Nudge:
         low = value - (step / 2).where(~one_sided, 0.0)
         if ((low + step - low) < 0.999 * step).any():
             raise ModelError(f"step is too small to change {self.name} in floating point. Take a larger one.")
+        return low, step, one_sided
+
+    def difference(self, multiple: float, scale: Floats) -> Difference:
+        low, step, one_sided = self.interval(multiple)
         sides = self.ask(low), self.ask(low + step)
         return Difference(*sides, self.by_output(step), self.by_output(one_sided).astype(bool), scale)
 
     def check_matters(self, difference: Difference) -> None:
         model, low, high = self.centre.ensemble.model, difference.low, difference.high
         formulas = formulas_of(model.channels, model.rules)
+        formulas += filter(None, [self.centre.ensemble.additions.until])
         for one, other in zip(low.probes, high.probes, strict=True):
             if one.formulas() != other.formulas():
                 return

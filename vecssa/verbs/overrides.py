@@ -9,20 +9,24 @@ from operator import itemgetter
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from vecssa.errors import LARGEST_COUNT, ModelError, finite_array, shorten, suggest, whole_number
 from vecssa.execution.memory import check_fits
 from vecssa.kernels.arrays import Floats
+from vecssa.kernels.network.additions import Additions
 from vecssa.kernels.network.ensemble import Ensemble
 from vecssa.kernels.network.kinetics import Kinetics
 from vecssa.kernels.network.network import Network
+from vecssa.kernels.network.switches import PASSED, rounding_of
 from vecssa.kernels.network.topology import WELL_MIXED, Topology
 from vecssa.model.model import Model
 from vecssa.model.space import SpatialModel, read_counts, read_field
 from vecssa.model.table import Table, Value
 
 Overrides = Mapping[str, Any] | None
+_NOTHING = Additions()
 
 
 def check_model(model: object) -> None:
@@ -38,10 +42,13 @@ def build_ensemble(
     initial: Overrides,
     taken: Collection[str] = (),
     origin: float = 0.0,
+    additions: Additions = _NOTHING,
+    unlabelled: Collection[str] = (),
 ) -> Ensemble:
     """Paths last for `end`, from the time `origin` on the model's clock.
 
-    `taken` are the names of the result's own variables and dimensions, which a sweep must not reuse.
+    `taken` are the names of the result's own variables and dimensions, which a sweep must not reuse. Values
+    that vary get a coordinate, unless they are `unlabelled`.
     """
     check_model(model)
     spatial = model if isinstance(model, SpatialModel) else None
@@ -56,14 +63,16 @@ def build_ensemble(
                 name in fields or set(getattr(parameters[name], "dims", ())) & set(spatial.grid.dims)
             ):
                 fields[name] = read_field(parameters.pop(name), spatial.grid, f"parameters[{name!r}]")
-    values = _read(parameters, "parameters", local.parameters, model.species, ())
+    added = additions.parameters()
+    values = _read(parameters, "parameters", [*local.parameters, *added], model.species, ())
     space = spatial.grid.dims if spatial else ()
     taken = [*taken, *space]
     counts = _read_counts(initial, model, taken)
 
     def at(pick: Callable[[Floats], float]) -> dict[str, Value]:
         given = {name: float(pick(array.values.ravel())) for name, array in values.items()}
-        return {n: value for n, value in {**model.parameters, **tables, **given}.items() if n not in fields}
+        everything = {**model.parameters, **added, **tables, **given}
+        return {name: value for name, value in everything.items() if name not in fields}
 
     for extreme in (np.min, np.max) if values or tables or spatial else ():
         if tables:
@@ -72,18 +81,18 @@ def build_ensemble(
 
     arrays = {name: array for name, array in values.items() if array.ndim}
     swept = {name: array.sum(space) for name, array in counts.items() if array.ndim > len(space)}
-    sweep, coords = _lay_out(arrays | swept, taken)
-    if spatial or values or tables:
+    sweep, coords = _lay_out(arrays | swept, taken, unlabelled)
+    if spatial or values or tables or additions != _NOTHING:
         spans = {**{name: array.values for name, array in arrays.items()}, **fields}
         kinetics = Kinetics(
-            list(model.species),
-            model.channels,
-            model.rules,
+            [*model.species, *additions.counters],
+            additions.channels(model.channels),
+            additions.rules(model.rules, origin),
             at(itemgetter(0)) | dict.fromkeys(fields, 0.0),
             {name: (each.min(), each.max()) for name, each in spans.items()},
             float(end),
             origin,
-            {*fields, *model.species} if spatial else set(),
+            {*fields, *model.species, *additions.counters} if spatial else set(),
         )
         network = Network(kinetics, Topology.of(spatial, fields) if spatial else WELL_MIXED)
     else:
@@ -95,7 +104,10 @@ def build_ensemble(
             varied[row] = _by_column(like.copy(data=each), sweep)
     first = {**model.species, **{name: array.values for name, array in counts.items()}}
     base = [np.asarray(each).reshape(network.voxels, -1)[:, 0] for each in first.values()]
-    return Ensemble(model, network, network.start(np.concatenate(base)), varied, sweep, coords)
+    state = network.start(np.concatenate([*base, np.zeros(len(additions.counters) * network.voxels)]))
+    if additions.carried:  # the earlier run has been through its last instant
+        state[network.row_of[PASSED.name]] = rounding_of(np.zeros(()), origin)
+    return Ensemble(model, network, state, varied, sweep, coords, additions)
 
 
 @lru_cache(maxsize=4)
@@ -158,8 +170,9 @@ def _read(
         else:
             # Where the species is itself a variable of the result, its sweep needs another name.
             dimension = f"initial_{name}" if name in taken else name
+            labels = numbers if np.asarray(value).dtype == object else np.asarray(value)
             arrays[name] = xr.DataArray(
-                numbers, {dimension: np.asarray(value)} if numbers.ndim else None, [dimension] * numbers.ndim
+                numbers, {dimension: labels} if numbers.ndim else None, [dimension] * numbers.ndim
             )
     return arrays
 
@@ -174,7 +187,7 @@ def _whole(name: str, array: xr.DataArray) -> xr.DataArray:
 
 
 def _lay_out(
-    arrays: Mapping[str, xr.DataArray], taken: Collection[str]
+    arrays: Mapping[str, xr.DataArray], taken: Collection[str], unlabelled: Collection[str]
 ) -> tuple[dict[str, int], dict[str, tuple[tuple[str, ...], Any]]]:
     """The swept dimensions, and coordinates that say which values each point had."""
     if not arrays:
@@ -199,11 +212,25 @@ def _lay_out(
                     f"Pass xarray.DataArray(values, dims='{dimension}_sweep') instead."
                 )
             sweep[dimension] = array.sizes[dimension]
-            if dimension in array.coords:
-                coords[dimension] = (dimension,), array[dimension].values
-        label = f"initial_{name}" if name in taken else name
-        if label not in coords and label not in taken and (label not in sweep or dimensions == (label,)):
+        for key, labels in array.coords.items():
+            is_stacked = key in array.dims and isinstance(array.indexes[key], pd.MultiIndex)
+            if labels.ndim and "path" not in labels.dims and not is_stacked:
+                coords[f"{labels.dims[0]}_{key}" if key in taken else str(key)] = _storable(labels)
+    for name, array in arrays.items():
+        label, dimensions = f"initial_{name}" if name in taken else name, tuple(map(str, array.dims))
+        is_free = label not in sweep or (dimensions == (label,) and label not in coords)
+        if is_free and label not in taken and name not in unlabelled:
             coords[label] = dimensions, array.values
     paths = max((array.sizes.get("path", 1) for array in arrays.values()), default=1)
     check_fits(8.0 * len(arrays) * paths * math.prod(sweep.values()), "Sweep fewer values.")
     return sweep, coords
+
+
+def _storable(labels: xr.DataArray) -> tuple[tuple[str, ...], Any]:
+    """A coordinate as numbers, dates or text. netCDF has no place for any other object, such as an interval."""
+    values = np.asarray(labels.values)
+    if values.dtype == object:
+        values = pd.Series(values.ravel()).infer_objects().to_numpy()
+    if values.dtype.kind not in "biufUmM":
+        values = np.array([str(value) for value in values.ravel()])
+    return tuple(map(str, labels.dims)), values.reshape(labels.shape)

@@ -1,61 +1,159 @@
-"""What `simulate` and `couple` share: recording blocks of paths, and putting them together."""
+"""What `simulate` and `couple` share: what to record of a block of paths, and how to label it."""
 
 from __future__ import annotations
 
-import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
 from vecssa.couplings.base import Coupling, Side
-from vecssa.errors import ModelError, SimulationError, shorten, suggest, warn, whole_number
-from vecssa.execution.memory import check_fits, memory_bytes
-from vecssa.execution.runner import Runner, Task
+from vecssa.errors import ModelError, shorten, suggest, whole_number
+from vecssa.estimators.conditions import ConditionProbe
+from vecssa.estimators.functions import probe_of
+from vecssa.estimators.question import Question
+from vecssa.estimators.statistics import FormulaProbe, Probe, View
+from vecssa.execution.deadline import Cutoff
+from vecssa.execution.memory import memory_bytes
 from vecssa.execution.seeds import Purpose, split_evenly, stream
 from vecssa.kernels.arrays import Floats
 from vecssa.kernels.leap.scarcity import ScarcityWatch
+from vecssa.kernels.network.additions import STOPPED
 from vecssa.kernels.network.ensemble import Ensemble
+from vecssa.kernels.network.kinetics import FOR_EVER, RUNNING
 from vecssa.kernels.network.large_arrays import evaluate_large
 from vecssa.kernels.observe.event_log import EventLog
 from vecssa.kernels.observe.observers import States
 from vecssa.methods.base import Method
-from vecssa.model.expression import TIME, Expression, names_in
-from vecssa.model.model import Model
+from vecssa.model.expression import TIME, Expression, Symbol, call, names_in, substitute
 from vecssa.model.space import SpatialModel
 from vecssa.results.labels import described, shared_coords, space_coords
+from vecssa.verbs.call import VerbCall
+from vecssa.verbs.questions import read_statistics
+from vecssa.verbs.starts import ASSIGNED
 
 Arrays = dict[str, NDArray[Any]]  # by variable, each over (side, column, ...)
+GIVEN = "@given"
+_STOPPED, _WHEN_STOPPED = "time at which the path stopped", call("where", RUNNING, np.nan, STOPPED)
 
-_LONG_NAMES = {"steps": "steps taken", "trimmed": "leaps trimmed to keep counts non-negative"}
+
+class Variable(NamedTuple):
+    """One of a result's: its type, whether it has a value at each time or event, and its shape in space."""
+
+    dtype: type
+    timed: bool
+    voxels: tuple[int, ...] = ()
+    long_name: str | None = None
 
 
-def read_outputs(
-    model: Model | SpatialModel, species: str | Iterable[str] | None, own_names: Iterable[str]
-) -> list[str]:
-    """The species and observables to keep. None of them may overwrite one of the result's `own_names`."""
-    known = [*getattr(model, "species", ()), *getattr(model, "observables", ())]
-    if species is not None and not isinstance(species, Iterable):
-        raise ModelError(f"species must be a name or a list of names, not {shorten(species)}.")
-    kept = known if species is None else [species] if isinstance(species, str) else list(species)
-    own_names = [*own_names, *(model.grid.dims if isinstance(model, SpatialModel) else ())]
-    for name in kept:
-        if name not in known:
+@dataclass(frozen=True)
+class Recording:
+    """What a call keeps of each path. `own_names` are the result's other variables and dimensions."""
+
+    call: VerbCall
+    species: list[str]
+    statistics: Mapping[str, object]
+    own_names: list[str]
+    given: object = None
+
+    @classmethod
+    def read(
+        cls,
+        call: VerbCall,
+        species: str | Iterable[str] | None,
+        statistics: object,
+        own_names: Iterable[str],
+        given: object = None,
+    ) -> Recording:
+        model = call.model
+        if call.endless and call.until is None:
             raise ModelError(
-                f"species= names {shorten(name)}, no species or observable. {suggest(name, known)}"
+                "With times=np.inf, say when a path stops, as in until='I == 0'. For the long-run law, use "
+                "vs.estimate or vs.distribution."
             )
-        if name in own_names:
-            raise ModelError(
-                f"The model's {name!r} would collide with the result's own {name!r}. Use "
-                f"model.rename({{{name!r}: '{name}_'}}), or leave it out with species=."
-            )
-    return list(dict.fromkeys(kept))
+        own = [
+            "path",
+            "time",
+            "steps",
+            *own_names,
+            *(model.grid.dims if isinstance(model, SpatialModel) else ()),
+        ]
+        own += ["stopped_at"] * (call.until is not None) + ["probability_given"] * (given is not None)
+        known = [*model.species, *model.observables]
+        if species is not None and not isinstance(species, Iterable):
+            raise ModelError(f"species must be a name or a list of names, not {shorten(species)}.")
+        kept = known if species is None else [species] if isinstance(species, str) else list(species)
+        for name in kept:
+            if name not in known:
+                raise ModelError(
+                    f"species= names {shorten(name)}, no species or observable. {suggest(name, known)}"
+                )
+            if name in own:
+                raise ModelError(
+                    f"The model's {name!r} would collide with the result's own {name!r}. Use "
+                    f"model.rename({{{name!r}: '{name}_'}}), or leave it out with species=."
+                )
+        labelled = (
+            {} if statistics is None else read_statistics(statistics) or read_statistics([statistics]) or {}
+        )
+        for label in labelled:
+            if (
+                label in (*own, *known, GIVEN)
+                or label.startswith(ASSIGNED)
+                or not label.strip()
+                or "/" in label
+            ):
+                raise ModelError(
+                    f"statistics= cannot add a variable called {label!r}: that name is taken, or cannot be stored. "
+                    "Give a dict with another key."
+                )
+        return cls(call, list(dict.fromkeys(kept)), labelled, [*own, *known, *labelled], given)
+
+    @property
+    def everything(self) -> list[object]:
+        return [*self.statistics.values(), *[self.given] * (self.given is not None)]
+
+    def job(
+        self,
+        ensemble: Ensemble,
+        paths: int | None,
+        methods: Sequence[Method],
+        coupling: Coupling | None,
+        every_event: bool = False,
+    ) -> PathJob:
+        call, view = self.call, View(ensemble, ensemble)
+        times = np.minimum(np.atleast_1d(call.elapsed), FOR_EVER)[-1 if every_event else 0 :]
+        probes: dict[str, Probe] = {
+            label: probe_of(each, view, times) for label, each in self.statistics.items()
+        }
+        for probe in (probe for probe in probes.values() if probe.fewest_paths > 1):
+            raise ModelError(f"The {probe.text} is one number for all paths. Use vs.estimate.")
+        if self.given is not None:
+            probes[GIVEN] = ConditionProbe(probe_of(self.given, view, times))
+        if call.until is not None:
+            probes["stopped_at"] = FormulaProbe(view, times, _STOPPED, _WHEN_STOPPED)
+        if set(self.species) >= set(call.model.species):  # so that the result can be carried on
+            assigned = {target for rule in call.model.rules for target, _ in rule.assignments}
+            for name in sorted(assigned - {*call.model.species}):
+                if ASSIGNED + name not in self.own_names:
+                    probes[ASSIGNED + name] = FormulaProbe(
+                        view, times, f"{name}, as events assigned it", Symbol(name)
+                    )
+        clock = {} if every_event else {TIME.name: view.clock}
+        outputs = {name: substitute(ensemble.output(name), clock) for name in self.species}
+        # Paths that carry on from others must not use the same noise again, whatever the seed.
+        key = () if call.start.states is None else (int(np.float64(call.start.time + 0.0).view(np.uint64)),)
+        question = Question(ensemble, times, list(probes.values()))
+        grid = None if every_event else call.times
+        count = _read_paths(paths, ensemble)
+        return PathJob(question, list(probes), outputs, grid, count, tuple(methods), coupling, call.seed, key)
 
 
-def read_paths(paths: int | None, ensemble: Ensemble) -> int:
+def _read_paths(paths: int | None, ensemble: Ensemble) -> int:
     own = ensemble.own_paths
     count = (own or 1) if paths is None else whole_number(paths, "paths", 1)
     if own not in (None, count):
@@ -65,74 +163,96 @@ def read_paths(paths: int | None, ensemble: Ensemble) -> int:
 
 @dataclass(frozen=True)
 class PathJob:
-    """Everything that a worker needs to make any block of a call. Without `times`, every event is kept."""
+    """Everything that a worker needs to make any block of a call. Without `times`, every event is kept.
 
-    ensemble: Ensemble
+    `outputs` are the species and observables, and `labels` name the rows of the `question`.
+    """
+
+    question: Question
+    labels: Sequence[str]
     outputs: Mapping[str, Expression]
     times: Floats | None
     paths: int
     methods: tuple[Method, ...]  # one, or a coarse and a fine
     coupling: Coupling | None
     seed: int
+    key: tuple[int, ...]
+    slots: tuple[int, int | None] = (0, None)  # the range of the times that is kept
+
+    @property
+    def ensemble(self) -> Ensemble:
+        return self.question.ensemble
 
     @property
     def columns(self) -> int:
         return self.paths * self.ensemble.points
 
-    @property
-    def voxels(self) -> tuple[int, ...]:
-        """The shape of one reading of an output, with a grid's voxels in a row."""
-        return (math.prod(self.ensemble.space.values()),) if self.ensemble.space else ()
-
     def blocks(self) -> list[tuple[int, int]]:
         return split_evenly(0, self.columns, self.ensemble.network.block_width)
 
-    def dtypes(self) -> dict[str, type]:
-        """The result's variables."""
-        counted = self.ensemble.model.species if all(method.whole_counts for method in self.methods) else ()
-        types: dict[str, type] = {name: np.int64 if name in counted else np.float64 for name in self.outputs}
-        leaps = not all(method.exact for method in self.methods)
-        return (
-            types
-            | ({"time": np.float64} if self.times is None else {})
-            | dict.fromkeys(["steps", "trimmed"][: 1 + leaps], np.int64)
-        )
+    @cached_property
+    def variables(self) -> dict[str, Variable]:
+        ensemble, timed = self.ensemble, self.times is not None
+        counted = ensemble.model.species if all(method.whole_counts for method in self.methods) else ()
+        voxels = (ensemble.network.voxels,) if ensemble.space else ()
+        found = {
+            name: Variable(np.int64 if name in counted else np.float64, True, voxels) for name in self.outputs
+        }
+        for label, probe in zip(self.labels, self.question.probes, strict=True):
+            long_name = f"{probe.text} on the path" if probe.text == label else probe.text
+            found[label] = Variable(
+                np.float64, timed and probe.text != _STOPPED and label != GIVEN, (), long_name
+            )
+        found |= {} if timed else {"time": Variable(np.float64, True)}
+        found["steps"] = Variable(np.int64, False, (), "steps taken")
+        if not all(method.exact for method in self.methods):
+            found["trimmed"] = Variable(np.int64, False, (), "leaps trimmed to keep counts non-negative")
+        return found
 
     def run_block(self, first: int, count: int) -> Arrays:
-        network = self.ensemble.network
-        rng = stream(self.seed, Purpose.PATHS, first)
+        """Near a deadline, it may give only its first columns."""
+        slots = slice(*self.slots)
+        network, question, times = self.ensemble.network, self.question, self.question.readings[slots]
+        rng = stream(self.seed, Purpose.PATHS, first, *self.key)
         state = self.ensemble.start(np.arange(first, first + count))
         names = sorted(names_in(*self.outputs.values()) - {TIME.name})
-        rows = network.rows_of(names)
-        observers = [
-            States(rows, np.atleast_1d(self.times), count)
+        rows, cutoff = network.rows_of(names), Cutoff(count, fewest=min(count, self.ensemble.points))
+        logs = [
+            States(rows, times, count)
             if self.times is not None
-            else EventLog(rows or [0], count, memory_bytes() / 4 * count / self.columns)
+            else EventLog(rows or [0], count, memory_bytes() / 4 * min(1, count / self.columns))
             for _ in self.methods
         ]
+        records = [question.observers(count) for _ in self.methods]
         # A pair's coarse side is meant to be rough, but single paths are taken at their word.
         doubts = [] if self.coupling or self.methods[0].exact else [ScarcityWatch(network, count)]
         sides = [
-            Side(method, network, state, [seen, *doubts])
-            for method, seen in zip(self.methods, observers, strict=True)
+            Side(method, network, state, [log, *filter(None, record), *doubts, cutoff.observer()])
+            for method, log, record in zip(self.methods, logs, records, strict=True)
         ]
         all_stats = self.coupling.run(sides[0], sides[1], rng) if self.coupling else [sides[0].run_alone(rng)]
 
         arrays: Arrays = {}
-        for side, (seen, stats) in enumerate(zip(observers, all_stats, strict=True)):
-            when, values = (
-                seen.padded()
-                if isinstance(seen, EventLog)
-                else (np.asarray(self.times).reshape(-1, 1), seen.values)
-            )
+        done = cutoff.paths
+        for side, (log, record, stats) in enumerate(zip(logs, records, all_stats, strict=True)):
+            when, values = log.padded() if isinstance(log, EventLog) else (times[:, None], log.values)
+            when, values = when[:, :done], values[..., :done]
             known = {**network.readings(names, values), TIME.name: when}
-            found = {"time": when, "steps": stats.steps, "trimmed": stats.trimmed}
-            for name, dtype in self.dtypes().items():
+            found = {
+                "time": when + network.origin,
+                "steps": stats.steps[:done],
+                "trimmed": stats.trimmed[:done],
+            }
+            for label, row in zip(
+                self.labels, question.measured(record, done) if self.labels else (), strict=True
+            ):
+                found[label] = row[slots] if self.variables[label].timed else row[-1]
+            for name, variable in self.variables.items():
                 if name in self.outputs:
-                    shape = *self.voxels, *values.shape[1:]
+                    shape = *variable.voxels, *values.shape[1:]
                     found[name] = np.broadcast_to(evaluate_large(self.outputs[name], known), shape)
                 if name not in arrays:
-                    arrays[name] = np.empty((len(sides), *found[name].shape[::-1]), dtype)
+                    arrays[name] = np.empty((len(sides), *found[name].shape[::-1]), variable.dtype)
                 arrays[name][side] = found[name].T
         return arrays
 
@@ -140,81 +260,27 @@ class PathJob:
         """Label whole paths' worth of columns. The arrays may be NumPy's or Dask's."""
         sweep, model = self.ensemble.sweep, self.ensemble.model
         paths = arrays["steps"].shape[1] // self.ensemble.points
+        dropped = ["level"] * (not self.coupling) + ["time"] * (
+            self.times is not None and not self.times.ndim
+        )
         variables = {}
         for name, array in arrays.items():
             along = {"event" if self.times is None else "time": array.shape[2]} if array.ndim > 2 else {}
             along |= self.ensemble.space if name in self.outputs else {}
             shaped = array.reshape(len(self.methods), paths, *sweep.values(), *along.values())
             shaped = np.moveaxis(shaped, 1, 1 + len(sweep))
-            dims = ["level", *sweep, "path", *along]
-            dropped = ["level"] * (not self.coupling) + ["time"] * (
-                self.times is not None and not self.times.ndim
-            )
+            dims, long_name = ["level", *sweep, "path", *along], self.variables[name].long_name
             variables[name] = (
                 [dim for dim in dims if dim not in dropped],
                 shaped[tuple(0 if dim in dropped else slice(None) for dim in dims)],
-                described(model, name, None if name in self.outputs else _LONG_NAMES.get(name)),
+                described(model, "time" if long_name == _STOPPED else name, long_name),
             )
         coords = shared_coords(self.ensemble, self.times)
         for name, (dimensions, values, labels) in coords.items():
             if "path" in dimensions:
                 coords[name] = xr.Variable(dimensions, values, labels).isel(path=slice(paths))
         coords |= {"path": np.arange(paths), **space_coords(self.ensemble)}
-        if self.coupling:
-            coords["level"] = ["coarse", "fine"]
+        coords |= {"level": ["coarse", "fine"]} if self.coupling else {}
+        coords |= {"event": np.arange(arrays["time"].shape[2])} if self.times is None else {}
+        coords |= {label: variables.pop(label) for label in self.labels if label.startswith(ASSIGNED)}
         return xr.Dataset(variables, coords, attrs)
-
-
-def output_formulas(ensemble: Ensemble, names: Iterable[str]) -> dict[str, Expression]:
-    return {name: ensemble.output(name) for name in names}
-
-
-def collect(job: PathJob, runner: Runner, attrs: dict[str, Any]) -> xr.Dataset:
-    """Run every block. If cut short, the paths that did finish are returned, with a warning."""
-    length = (1 if job.times is None else job.times.size) * math.prod(job.voxels)
-    per_column = 8.0 * len(job.methods) * (len(job.outputs) * length + 2)
-    cure = "Ask for fewer paths, times or species, or stream it to disk with chunks=."
-    check_fits(per_column * (job.columns + min(job.columns, job.ensemble.network.block_width)), cure)
-    blocks = job.blocks()
-    arrays: Arrays = {}
-    done = 0
-    with runner:
-        for (first, count), block in zip(
-            blocks, runner.map([Task(job.run_block, b, b[1]) for b in blocks]), strict=False
-        ):
-            if count == job.columns:
-                arrays = block
-            else:
-                _place(arrays, block, first, job.columns)
-            done = first + count
-    paths = done // job.ensemble.points
-    if paths < job.paths:
-        if not paths and runner.stopped == "Ctrl-C":
-            raise KeyboardInterrupt
-        if not paths:
-            raise SimulationError(
-                "max_seconds ran out before any block of paths had finished. Allow more time, stop earlier, "
-                "ask for fewer paths, or leap."
-            )
-        warn(
-            f"Stopped by {runner.stopped}: the result has {paths:,} of the {job.paths:,} paths, all finished."
-        )
-        attrs = attrs | {"stopped_by": runner.stopped}
-    return job.dataset({name: a[:, : paths * job.ensemble.points] for name, a in arrays.items()}, attrs)
-
-
-def _place(arrays: Arrays, block: Arrays, first: int, columns: int) -> None:
-    for name, part in block.items():
-        whole = arrays.setdefault(name, np.empty((len(part), columns, *part.shape[2:]), part.dtype))
-        if part.shape[2:] != whole.shape[2:]:  # blocks differ in their number of events
-            length = max(part.shape[2], whole.shape[2])
-            part, whole = (_lengthened(name, array, length) for array in (part, whole))
-            arrays[name] = whole
-        whole[:, first : first + part.shape[1]] = part
-
-
-def _lengthened(name: str, array: NDArray[Any], length: int) -> NDArray[Any]:
-    padding = (0, 0), (0, 0), (0, length - array.shape[2]), *[(0, 0)] * (array.ndim - 3)
-    return (
-        np.pad(array, padding, constant_values=np.nan) if name == "time" else np.pad(array, padding, "edge")
-    )

@@ -1,45 +1,62 @@
-"""What the estimating verbs share: reading statistics and methods, and naming the result's dimensions."""
+"""What the estimating verbs ask: a call's statistics, its condition and its baseline, as a `Question`."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, TypeVar
 
-from vecssa.errors import ModelError
+import numpy as np
+
+from vecssa.errors import ModelError, SimulationError, shorten, suggest
+from vecssa.estimators.baseline import DifferenceProbe, paired
+from vecssa.estimators.between_paths import Composite, Covariance
+from vecssa.estimators.functions import probe_of
+from vecssa.estimators.long_run import BUDGET, find_burn_in, find_horizon
 from vecssa.estimators.multilevel import Multilevel
+from vecssa.estimators.path_statistics import Censored, FirstPassage, Passage, Stopped
 from vecssa.estimators.question import Question
-from vecssa.estimators.statistics import InVoxel, TimeAverage
+from vecssa.estimators.statistics import Probe, TimeAverage, View, parts_of_statistic
+from vecssa.execution.runner import Task
 from vecssa.kernels.arrays import Floats
 from vecssa.kernels.network.ensemble import Ensemble
+from vecssa.kernels.network.kinetics import FOR_EVER
 from vecssa.methods.base import Method
-from vecssa.model.expression import Expression
+from vecssa.methods.direct import Direct
+from vecssa.methods.r_leap import RLeap
+from vecssa.methods.tau_leap import TauLeap
+from vecssa.model.expression import TIME, names_in
+from vecssa.model.history import counters_in, looks_back
+from vecssa.model.model import Model
+from vecssa.model.space import SpatialModel
+from vecssa.model.syntax import parse
 from vecssa.results.labels import shared_coords, space_coords
 from vecssa.verbs.arguments import read_choice
+from vecssa.verbs.call import VerbCall, check_given, check_reduced
+
+Found = TypeVar("Found")
+_WINDOW = 3  # burn-ins, over which a path's readings are averaged
 
 
-def read_question(statistic: object, ensemble: Ensemble, times: Floats) -> Question:
-    if isinstance(statistic, Mapping) and not statistic:
-        raise ModelError("The dict of statistics is empty. Give at least one, as in {'dimers': 'D'}.")
-    if (local := _of_one_voxel(statistic, ensemble)) is not None:
-        voxels = range(math.prod(ensemble.space.values()))
-        return Question(ensemble, times, [InVoxel(statistic, local, voxel) for voxel in voxels])
-    return Question(
-        ensemble, times, list(statistic.values()) if isinstance(statistic, Mapping) else [statistic]
-    )
-
-
-def _of_one_voxel(statistic: object, ensemble: Ensemble) -> Expression | None:
-    """A formula that has a value in each voxel, such as a bare species, asks for a profile over the grid."""
-    text = statistic.formula if isinstance(statistic, TimeAverage) else statistic
-    if not ensemble.space or not isinstance(text, str):
+def read_statistics(statistic: object) -> dict[str, object] | None:
+    """Several statistics by their labels, or None if this is one. A list is labelled by what it holds."""
+    if not isinstance(statistic, Mapping | list | tuple):
         return None
-    node = ensemble.over_voxels.read(text, "The statistic")
-    return node if ensemble.over_voxels.local_names(node) else None
-
-
-def statistic_text(statistic: object, question: Question) -> str:
-    return "statistic" if isinstance(statistic, Mapping) else question.probes[0].text
+    if not statistic:
+        raise ModelError(
+            "There are no statistics in that dict or list. Give at least one, as in {'dimers': 'D'}."
+        )
+    if isinstance(statistic, Mapping):
+        labelled = {str(key): value for key, value in statistic.items()}
+    else:
+        labelled = {
+            s if isinstance(s, str) else getattr(s, "__name__", None) or repr(s): s for s in statistic
+        }
+    if len(labelled) < len(statistic):
+        raise ModelError("Two of the statistics have one label. Give a dict with a different key for each.")
+    return labelled
 
 
 def read_ladder(method: object) -> Multilevel:
@@ -48,14 +65,254 @@ def read_ladder(method: object) -> Multilevel:
     return chosen if isinstance(chosen, Multilevel) else Multilevel([chosen])
 
 
-def output_layout(
-    statistic: object, ensemble: Ensemble, times: Floats
-) -> tuple[dict[str, int], dict[str, Any]]:
-    """The sizes of the dimensions that a question's outputs run over, and their coordinates."""
-    coords = {name: coord for name, coord in shared_coords(ensemble, times).items() if "path" not in coord[0]}
-    sizes = {**ensemble.sweep, **({"time": times.size} if times.ndim else {})}
-    if isinstance(statistic, Mapping):
-        return {"statistic": len(statistic), **sizes}, {"statistic": list(map(str, statistic)), **coords}
-    if _of_one_voxel(statistic, ensemble) is not None:
-        return {**ensemble.space, **sizes}, {**space_coords(ensemble), **coords}
-    return sizes, coords
+def read_baseline(baseline: object, call: VerbCall) -> VerbCall | None:
+    """The call with the baseline's values, or with its model."""
+    model = call.model
+    if isinstance(baseline, Model | SpatialModel):
+        if baseline == model:
+            return replace(call, model=baseline, parameters={}, initial={})
+        parameters = {name: value for name, value in call.parameters.items() if name in baseline.parameters}
+        initial = {name: value for name, value in call.initial.items() if name in baseline.species}
+        return replace(call, model=baseline, parameters=parameters, initial=initial)
+    if baseline is None:
+        return None
+    if not isinstance(baseline, Mapping):
+        raise ModelError(
+            f"baseline must be a dict such as {{'beta': 0.3}}, or a Model, not {shorten(baseline)}."
+        )
+    known = [*(model.model if isinstance(model, SpatialModel) else model).parameters, *model.species]
+    for name in (name for name in baseline if name not in known):
+        raise ModelError(f"baseline names {shorten(name)}, no parameter or species. {suggest(name, known)}")
+    initial = {name: value for name, value in baseline.items() if name in model.species}
+    return call.with_values({name: value for name, value in baseline.items() if name not in initial}, initial)
+
+
+@dataclass(frozen=True)
+class Note:
+    """A mean that is reported beside the answers: of `statistic` in a `view`, about one `answer` or all."""
+
+    name: str
+    statistic: object
+    view: View
+    answer: int | None = None
+    conditional: bool = True
+
+
+@dataclass(frozen=True)
+class Asked:
+    """`taken` are the result's own names. Without `stops_early` or `noted` it is asked as format 1 did.
+
+    `horizon` and `burn_in` come from `scouted`. An infinite burn-in means that paths come to rest.
+    """
+
+    call: VerbCall
+    statistic: object
+    taken: Collection[str]
+    given: object = None
+    baseline: VerbCall | None = None
+    stops_early: bool = True
+    noted: bool = True
+    horizon: float = 1.0
+    burn_in: float | None = None
+
+    @cached_property
+    def labelled(self) -> dict[str, object] | None:
+        return read_statistics(self.statistic)
+
+    @cached_property
+    def statistics(self) -> list[object]:
+        return [self.statistic] if self.labelled is None else list(self.labelled.values())
+
+    @cached_property
+    def everything(self) -> list[object]:
+        return self.statistics + [self.given] * (self.given is not None)
+
+    @cached_property
+    def parts(self) -> list[Any]:
+        return [part for statistic in self.everything for part in parts_of_statistic(statistic)]
+
+    @property
+    def is_composite(self) -> bool:
+        return self.given is not None or any(
+            isinstance(statistic, Composite) for statistic in self.statistics
+        )
+
+    @property
+    def only_passages(self) -> bool:
+        conditions = sum(isinstance(part, Passage) for part in self.parts)
+        return 0 < conditions == sum(isinstance(part, str) or callable(part) for part in self.parts)
+
+    @cached_property
+    def is_long_run(self) -> bool:
+        """Whether an infinite time asks for the law that paths settle to, and not for how they end."""
+        formulas = [parse(part, "The statistic", True) for part in self.parts if isinstance(part, str)]
+        of_the_past = any(getattr(part, "looks_back", False) for part in self.parts) or any(
+            looks_back(node) or counters_in(node) or TIME.name in names_in(node) for node in formulas
+        )
+        if not self.call.endless or self.call.until is not None or of_the_past or self.burn_in == np.inf:
+            return False
+        if self.call.times.size > 1:
+            raise ModelError("The long run is a question of its own. Give times=np.inf alone, or add until=.")
+        return True
+
+    @cached_property
+    def readings(self) -> Floats:
+        """When each path is read, since its start. In the long run, that is all through a window."""
+        if not self.is_long_run:
+            return np.minimum(np.atleast_1d(self.call.elapsed), FOR_EVER)
+        lag = max([0.0, *(part.lag for part in self.parts if isinstance(part, Covariance))])
+        count = (
+            int(np.clip(4096 // math.prod(self.call.model.grid.shape), 8, 64))
+            if isinstance(self.call.model, SpatialModel)
+            else 64
+        )
+        return lag + (self.burn_in or 1.0) * (1 + _WINDOW * (1 + np.arange(count)) / count)
+
+    def _sides(self, end: float | None) -> list[View]:
+        stops = self.stops_early and self.only_passages
+        taken = [
+            *self.taken,
+            *["probability_given"] * (self.given is not None),
+            *["burn_in"] * self.is_long_run,
+        ]
+        calls = [self.call] if self.baseline is None else [self.call, self.baseline]
+        first, *second = (call.ensemble(taken, self.everything, stops, end) for call in calls)
+        who = "baseline=" if self.call.verb == "estimate" else f"This question of vs.{self.call.verb}"
+        return list(paired(first, second[0], who)) if second else [View(first, first)]
+
+    @cached_property
+    def sides(self) -> list[View]:
+        """The call's view of the paths, and its baseline's."""
+        sides = self._sides(float(self.readings[-1]) if self.is_long_run else None)
+        if self.is_long_run and sides[0].ensemble.network.time_dependent:
+            raise ModelError(
+                "times=np.inf asks for the long-run law, but a rate varies with time. Ask about a late time, or "
+                "a TimeAverage."
+            )
+        for side in sides:
+            check_given(self.given, side.own)
+        return sides
+
+    @property
+    def ensemble(self) -> Ensemble:
+        return self.sides[0].ensemble
+
+    @cached_property
+    def is_profile(self) -> bool:
+        """A statistic that has a value in each voxel, such as a bare species, asks for a profile over the grid."""
+        ensemble, parts = self.ensemble, parts_of_statistic(self.statistic)
+        formulas = [part for part in parts if isinstance(part, str)] if ensemble.space else []
+        return any(ensemble.over_voxels.local_names(ensemble.in_space(f, "The statistic")) for f in formulas)
+
+    @cached_property
+    def rows(self) -> list[tuple[object, list[View]]]:
+        """Each answer's statistic, and where to read it. With two views, the answer is their difference."""
+        if self.is_profile:
+            return [
+                (self.statistic, [replace(self.sides[0], voxel=v)])
+                for v in range(self.ensemble.network.voxels)
+            ]
+        return [(statistic, self.sides) for statistic in self.statistics]
+
+    @cached_property
+    def notes(self) -> list[Note]:
+        if not self.noted:
+            return []
+        notes = [Note("probability_given", self.given, self.sides[0], conditional=False)] * (
+            self.given is not None
+        )
+        notes += [Note("stopped", Stopped(), self.sides[0])] * (self.call.until is not None)
+        for index, (statistic, views) in enumerate(self.rows):
+            passages = tuple(part for part in parts_of_statistic(statistic) if isinstance(part, FirstPassage))
+            notes += [Note("censored", Censored(passages), view, index) for view in views if passages]
+            notes += [Note("baseline_estimate", statistic, view, index) for view in views[1:]]
+        return notes
+
+    def probe(self, statistic: object, view: View, times: Floats | None = None) -> Probe:
+        in_long_run = self.is_long_run and isinstance(statistic, TimeAverage)
+        if (
+            not in_long_run
+            and self.is_long_run
+            and any(isinstance(p, TimeAverage) for p in parts_of_statistic(statistic))
+        ):
+            raise ModelError(
+                "In the long run a TimeAverage is one number, the mean. Ask about its formula instead."
+            )
+        asked = statistic.formula if in_long_run and isinstance(statistic, TimeAverage) else statistic
+        return probe_of(asked, view, self.readings if times is None else times)
+
+    def given_text(self) -> str:
+        return "" if self.given is None else f", given {self.probe(self.given, self.sides[0]).text}"
+
+    def of_probes(self, probes: Sequence[Probe], carried: int = 0) -> Question:
+        abandons = self.stops_early and self.only_passages and self.ensemble.network.spatial
+        return Question(
+            self.ensemble, self.readings, probes, carried, self.is_long_run, self.horizon, abandons
+        )
+
+    def question(self) -> Question:
+        """A row for each answer and then for each note, where each of them is the mean of one probe."""
+        sides = [[self.probe(statistic, view) for view in views] for statistic, views in self.rows]
+        probes = [DifferenceProbe(*each) if len(each) > 1 else each[0] for each in sides]
+        return self.of_probes(
+            [*probes, *(self.probe(note.statistic, note.view) for note in self.notes)], len(self.notes)
+        )
+
+    def suiting(self, methods: Sequence[Method], check: Callable[[Asked], object], controlled: bool) -> Asked:
+        """Itself if `check` passes, or else without stopping at passages, which only saves work.
+
+        In space a path that is dropped at its passage would have no control.
+        """
+
+        def checked(asked: Asked) -> Asked:
+            check_reduced(methods, asked.ensemble, asked.everything)
+            check(asked)
+            return asked
+
+        if self.stops_early and self.only_passages and not self.call.endless:
+            if controlled and isinstance(self.call.model, SpatialModel):
+                return checked(replace(self, stops_early=False))
+            try:
+                return checked(self)
+            except ModelError:
+                return checked(replace(self, stops_early=False))
+        return checked(self)
+
+    def scouted(self, rows: Iterable[int], ladder: Multilevel | None, plans: bool) -> Asked:
+        """With the burn-in or the horizon that an infinite time needs. Call inside the runner's context.
+
+        `rows` are those of the state that the statistics read. Only a call that `plans` uses a horizon.
+        """
+        asked, levels = self, ladder.levels if ladder else [Direct()]
+        method = next((m for m in reversed(levels) if isinstance(m, TauLeap | RLeap)), Direct())
+        if self.is_long_run:
+            seconds = self.call.runner.seconds_allowed
+            budget = max(BUDGET, 2e8 * seconds if seconds < np.inf else 0.0)
+            ensemble = self._sides(np.inf)[0].ensemble
+            asked = replace(
+                self, burn_in=self._found(find_burn_in, ensemble, sorted(set(rows)), method, budget)
+            )
+        if self.call.endless and not asked.is_long_run and plans:
+            return replace(asked, horizon=self._found(find_horizon, asked.ensemble, method))
+        return asked
+
+    def _found(self, scout: Callable[..., Found], *arguments: object) -> Found:
+        for found in self.call.runner.map([Task(scout, arguments)]):
+            return found  # type: ignore[no-any-return]
+        raise SimulationError(
+            f"Stopped by {self.call.runner.stopped} before it was known how long paths must be for times=np.inf. "
+            "Allow more time, or ask about a finite time."
+        )
+
+    def layout(self) -> tuple[dict[str, int], dict[str, int], dict[str, Any]]:
+        """The sizes of the dimensions of the answers' rows, those of each row, and the coordinates of both."""
+        ensemble, times = self.ensemble, self.call.times
+        coords = {
+            name: coord for name, coord in shared_coords(ensemble, times).items() if "path" not in coord[0]
+        }
+        cells = {**ensemble.sweep, **({"time": times.size} if times.ndim else {})}
+        if self.labelled is not None:
+            return {"statistic": len(self.labelled)}, cells, {"statistic": list(self.labelled), **coords}
+        if self.is_profile:
+            return ensemble.space, cells, {**space_coords(ensemble), **coords}
+        return {}, cells, coords

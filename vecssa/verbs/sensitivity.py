@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Iterable, Mapping, Sequence
+from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -13,7 +14,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from vecssa.couplings.base import Coupling
-from vecssa.errors import ModelError, whole_number
+from vecssa.errors import ModelError, flag, warns_once, whole_number
 from vecssa.estimators.accuracy import Accuracy
 from vecssa.estimators.differences import Derivative, Difference
 from vecssa.estimators.driver import Driver
@@ -21,26 +22,30 @@ from vecssa.estimators.multilevel import Multilevel
 from vecssa.estimators.planning.pairings import Pairing, choose_pairing
 from vecssa.estimators.question import Question
 from vecssa.estimators.solving import Solution
+from vecssa.estimators.statistics import StatisticLike
 from vecssa.execution.runner import Runner
-from vecssa.execution.seeds import Purpose, Seed, resolve_seed
+from vecssa.execution.seeds import Purpose, Seed
 from vecssa.methods.base import Method
 from vecssa.methods.direct import Direct
 from vecssa.model.model import Model
 from vecssa.model.space import SpatialModel
 from vecssa.results.estimates import samples_to_keep
-from vecssa.results.labels import provenance
 from vecssa.results.sensitivities import OWN_NAMES, as_elasticity, derivative_dataset, doubts, stacked
-from vecssa.verbs.arguments import read_choice, read_times
+from vecssa.verbs.answering import formulated, shares_of_paths, with_question
+from vecssa.verbs.arguments import read_choice, read_controls
+from vecssa.verbs.call import VerbCall
 from vecssa.verbs.nudging import Nudge, read_steps, read_wrt
-from vecssa.verbs.overrides import Overrides, build_ensemble
-from vecssa.verbs.questions import output_layout, read_ladder, read_question, statistic_text
+from vecssa.verbs.overrides import Overrides
+from vecssa.verbs.questions import Asked, read_ladder
+from vecssa.verbs.quotients import by_quotients
 
 _DERIVATIVE_SHARE = 0.8  # of an elasticity's variance; most of the rest is for the mean that divides it
 
 
+@warns_once
 def sensitivity(
     model: Model | SpatialModel,
-    statistic: Any,
+    statistic: StatisticLike | Mapping[str, StatisticLike] | Sequence[StatisticLike],
     times: ArrayLike,
     *,
     wrt: str | Sequence[str],
@@ -55,11 +60,14 @@ def sensitivity(
     coupling: Coupling | str | None = None,
     control_variates: bool | None = None,
     keep: int = 10_000,
+    start: float | xr.Dataset = 0,
+    until: str | None = None,
+    given: StatisticLike | None = None,
     parameters: Overrides = None,
     initial: Overrides = None,
     seed: Seed = None,
     workers: int = 1,
-    executor: Any = None,
+    executor: Executor | None = None,
     progress: bool | None = None,
     max_seconds: float | None = None,
 ) -> xr.Dataset:
@@ -99,34 +107,53 @@ def sensitivity(
     0.2
     """
     runner = Runner(workers, executor, progress, max_seconds)
-    grid = read_times(times)
-
-    def ask(name: str | None = None, value: Any = None) -> Question:
-        changed = parameters if name is None else {**(parameters or {}), name: value}
-        return read_question(statistic, build_ensemble(model, grid.max(), changed, initial, OWN_NAMES), grid)
-
-    centre = ask()
-    accuracy = Accuracy.read(atol, rtol, rmse, paths, confidence)
+    call = VerbCall.read("sensitivity", model, times, start, until, parameters, initial, seed, runner)
+    asked = Asked(call, statistic, OWN_NAMES, given, noted=False)
+    centre, _, texts = formulated(asked)
+    accuracy, relative = Accuracy.read(atol, rtol, rmse, paths, confidence), flag(relative, "relative")
     names = read_wrt(wrt, centre.ensemble)
-    values = {**model.parameters, **(parameters or {})}
-    nudges = [
-        Nudge(name, own, centre, values[name], partial(ask, name))
-        for name, own in zip(names, read_steps(step, names), strict=True)
-    ]
+    steps, values = read_steps(step, names), {**model.parameters, **call.values}
     job = _Job(
         _read_method(method),
         None if coupling is None else read_choice(coupling, Coupling, "coupling", "vs.CommonProcess()"),
-        control_variates,
-        resolve_seed(seed),
+        False if call.endless and not asked.is_long_run else read_controls(control_variates),
+        call.seed,
         runner,
         samples_to_keep(whole_number(keep, "keep"), centre.outputs),
     )
-    firsts = [job.check(nudge, accuracy, relative) for nudge in nudges]
+    text = texts[0] if asked.labelled is None else "statistic"
+    what = f"{'elasticity' if relative else 'derivative'} of {text} in {wrt if isinstance(wrt, str) else 'parameter'}"
+    what += asked.given_text()
+
+    def ask(name: str, value: Any) -> Question:
+        return replace(asked, call=call.with_values({name: value})).question()
+
+    def nudged() -> list[Nudge]:
+        return [
+            Nudge(n, own, centre, values[n], partial(ask, n)) for n, own in zip(names, steps, strict=True)
+        ]
+
+    if asked.is_composite or asked.is_long_run:
+        ladder = None if method is None else Multilevel([job.method])
+        result = by_quotients(
+            asked, nudged(), accuracy, relative, ladder, job.coupling, job.control_variates, job.keep, what
+        )
+        return result.isel(parameter=0) if isinstance(wrt, str) else result
+    asked = asked.suiting([job.method], job.check_network, job.control_variates is not False)
+    centre = asked.question()
+    nudges = nudged()
+    firsts, shares = [job.check(nudge, accuracy, relative) for nudge in nudges], {}
 
     share = (0.5 if accuracy.rmse else 1.0) * (_DERIVATIVE_SHARE if relative else 1.0)
     found: list[tuple[Derivative, Pairing]] = []
     rough = mean = None
     with runner:
+        if call.endless:
+            asked = asked.scouted((), Multilevel([job.method]), job.control_variates is not False)
+            centre = asked.question()
+            nudges = nudged()
+            firsts = [job.check(nudge, accuracy, relative) for nudge in nudges]
+        shares = shares_of_paths(asked, job.method)
         rough = mean = job.mean(centre, accuracy, 0.02) if relative else None
         for index, (nudge, first) in enumerate(zip(nudges, firsts, strict=True)):
             if rough:
@@ -148,20 +175,18 @@ def sensitivity(
             for index in range(len(found), len(nudges))
         ]
 
-    layout, text = output_layout(statistic, centre.ensemble, grid), statistic_text(statistic, centre)
-    parts, kind = [], "elasticity" if relative else "derivative"
+    (rows, cells, coords), parts = asked.layout(), []
     for nudge, (derivative, pairing) in zip(nudges, found, strict=True):
-        what = f"{kind} of {text} in {wrt if isinstance(wrt, str) else 'parameter'}"
-        part = derivative_dataset(derivative, accuracy, job.method, pairing.coupling, what, *layout)
+        part = derivative_dataset(
+            derivative, accuracy, job.method, pairing.coupling, what, rows | cells, coords
+        )
         if rough and mean:
             part = as_elasticity(part, rough, mean, accuracy)
         elif not nudge.value.ndim:
             part["parameter_value"] = (), float(nudge.value), {"long_name": "value of the parameter"}
         parts.append(part.assign_coords(parameter=nudge.name))
-    attrs = provenance(
-        "sensitivity",
+    attrs = call.attrs(
         centre.ensemble,
-        job.seed,
         statistic=centre.text,
         wrt=", ".join(names),
         method=repr(job.method),
@@ -170,7 +195,8 @@ def sensitivity(
         **accuracy.attrs(),
         **doubts(names, [derivative for derivative, _ in found], accuracy),
     )
-    return (parts[0] if isinstance(wrt, str) else stacked(parts)).assign_attrs(attrs)
+    result = parts[0] if isinstance(wrt, str) else stacked(parts)
+    return result.assign(shares).assign_attrs(with_question(attrs, asked))
 
 
 def _read_method(method: object) -> Method:
@@ -193,6 +219,11 @@ class _Job:
     seed: int
     runner: Runner
     keep: int
+
+    def check_network(self, asked: Asked) -> None:
+        self.method.check(asked.ensemble.network)
+        if self.coupling:
+            self.coupling.check(self.method, self.method, asked.ensemble.network)
 
     def check(self, nudge: Nudge, accuracy: Accuracy, relative: bool) -> Difference:
         """Refuse bad input for any parameter before time is spent on the first."""

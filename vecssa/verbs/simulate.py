@@ -2,25 +2,30 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Iterable, Mapping, Sequence
+from concurrent.futures import Executor
 
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from vecssa.errors import ModelError, flag, warns_once
+from vecssa.estimators.statistics import StatisticLike
 from vecssa.execution.runner import Runner
-from vecssa.execution.seeds import Seed, resolve_seed
+from vecssa.execution.seeds import Seed
 from vecssa.methods.base import Method
 from vecssa.methods.direct import Direct
 from vecssa.model.model import Model
 from vecssa.model.space import SpatialModel
-from vecssa.results.labels import provenance
-from vecssa.verbs.arguments import read_choice, read_times
+from vecssa.verbs.arguments import read_choice
+from vecssa.verbs.call import VerbCall, check_given, check_reduced
+from vecssa.verbs.collecting import collect
 from vecssa.verbs.lazy import Chunks, check_lazy, lazy_dataset
-from vecssa.verbs.overrides import Overrides, build_ensemble
-from vecssa.verbs.paths import PathJob, collect, output_formulas, read_outputs, read_paths
+from vecssa.verbs.overrides import Overrides
+from vecssa.verbs.paths import GIVEN, Recording
+from vecssa.verbs.starts import continuation
 
 
+@warns_once
 def simulate(
     model: Model | SpatialModel,
     times: ArrayLike,
@@ -28,13 +33,17 @@ def simulate(
     paths: int | None = None,
     method: Method | str | None = Direct(),
     species: str | Iterable[str] | None = None,
+    statistics: Mapping[str, StatisticLike] | Sequence[StatisticLike] | None = None,
     every_event: bool = False,
     chunks: Chunks = None,
+    start: float | xr.Dataset = 0,
+    until: str | None = None,
+    given: StatisticLike | None = None,
     parameters: Overrides = None,
     initial: Overrides = None,
     seed: Seed = None,
     workers: int = 1,
-    executor: Any = None,
+    executor: Executor | None = None,
     progress: bool | None = None,
     max_seconds: float | None = None,
 ) -> xr.Dataset:
@@ -44,20 +53,29 @@ def simulate(
     ----------
     model : Model or SpatialModel
     times : float or array
-        When to report the state, in increasing order. Paths start at time 0, and the state at a time includes
-        every event up to and including it. With one seed and one last time, more times change no path.
+        When to report the state, in increasing order. The state at a time includes every event up to and including
+        it. With one seed and one last time, more times change no path. ``np.inf`` is when the path stops.
     paths : int
         How many paths: one by default, or as many as were given values of their own.
     method : Method
         `Direct()` is exact. The leaping methods are approximate, and faster when counts are large.
     species : str or list of str, optional
         The species and observables to keep. The default is all.
+    statistics : dict or list, optional
+        Add a variable for each of these statistics of one path, such as ``{"peak": vs.Maximum("I")}``.
     every_event : bool
         Record each event up to the last of `times`, over ``(path, event)``, with `time` as a variable. Entry 0
         is the start. Past a path's last event, `time` is NaN and the counts stay as they are.
     chunks : int, "auto" or dict, optional
         Return at once, with the same numbers as Dask arrays that are computed when used or written. A number is
         the paths in a chunk, and a dict may give ``"path"`` and ``"time"``.
+    start : float or xarray.Dataset
+        The model's time when paths begin, which may be negative. Given a result of `simulate`, each of its paths
+        goes on from its last time, with its parameters and its `until` unless this call gives others.
+    until : str, optional
+        A path stops when this condition first holds. It keeps its state, and costs no more work.
+    given : str or statistic, optional
+        Keep only paths on which this holds at the last time, and make others in their place.
     parameters, initial : dict, optional
         Override the model for this call. A number is a value. A list is a sweep and adds a dimension of that
         name (``initial_X`` for a species X); several give their grid. A `DataArray` broadcasts by its own
@@ -79,6 +97,7 @@ def simulate(
     xarray.Dataset
         A variable over ``(path, time)`` for each species and observable, and `steps` over ``path``. Leaping
         methods add `trimmed`, the number of leaps that were cut down to keep counts from going negative.
+        `until` adds `stopped_at`, which is NaN where a path did not stop, and `given` adds `probability_given`.
 
     Examples
     --------
@@ -87,24 +106,30 @@ def simulate(
     >>> paths["P"].dims
     ('path', 'time')
     """
+    every_event = flag(every_event, "every_event")
     if chunks is not None:
         check_lazy(every_event, workers, executor, max_seconds)
     runner = Runner(workers, executor, progress, max_seconds)
-    grid = read_times(times)
+    call = VerbCall.read("simulate", model, times, start, until, parameters, initial, seed, runner)
     chosen: Method = read_choice(Direct() if method is None else method, Method, "method", "vs.Direct()")
-    own_names = ["path", "time", "steps"] + ["trimmed"] * (not chosen.exact) + ["event"] * bool(every_event)
-    kept = read_outputs(model, species, own_names)
-    taken = [*own_names, *read_outputs(model, None, ())]
-    ensemble = build_ensemble(model, grid.max(), parameters, initial, taken)
+    own_names = ["trimmed"] * (not chosen.exact) + ["event"] * every_event
+    recording = Recording.read(call, species, statistics, own_names, given)
+    ensemble = call.ensemble(recording.own_names, recording.everything)
+    check_reduced([chosen], ensemble, recording.everything)
     chosen.check(ensemble.network)
-    job = PathJob(
+    job = recording.job(ensemble, paths, [chosen], None, every_event)
+    attrs = call.attrs(
         ensemble,
-        output_formulas(ensemble, kept),
-        None if every_event else grid,
-        read_paths(paths, ensemble),
-        (chosen,),
-        None,
-        resolve_seed(seed),
+        method=repr(chosen),
+        end_time=float(call.times.max()),
+        continuation=continuation(ensemble, call.values),
     )
-    attrs = provenance("simulate", ensemble, job.seed, method=repr(chosen), end_time=float(grid.max()))
+    if given is not None:
+        if chunks is not None or ensemble.own_paths:
+            raise ModelError(
+                "given= makes paths until it has enough, so it cannot be used with chunks=, or where paths have "
+                "values or starts of their own. Put the condition in statistics=, and select with .where()."
+            )
+        check_given(given, ensemble)
+        attrs["given"] = job.variables[GIVEN].long_name
     return collect(job, runner, attrs) if chunks is None else lazy_dataset(job, chunks, attrs)

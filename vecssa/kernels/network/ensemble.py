@@ -12,13 +12,34 @@ import numpy as np
 
 from vecssa.errors import ModelError
 from vecssa.kernels.arrays import Floats, Integers
+from vecssa.kernels.network.additions import Additions
 from vecssa.kernels.network.network import Network
 from vecssa.model.bounds import Interval
-from vecssa.model.expression import Expression, Symbol
+from vecssa.model.expression import TIME, Expression, Symbol, names_in, substitute
+from vecssa.model.history import BEFORE, counters_in, now_and_before
 from vecssa.model.model import Model
 from vecssa.model.over_voxels import OverVoxels
 from vecssa.model.space import SpatialModel
-from vecssa.model.syntax import parse
+from vecssa.model.syntax import parse, write
+
+
+def read_statistic(model: Model, formula: object, what: str) -> Expression:
+    """A statistic of a well-mixed model, in terms of its species, its parameters, counts of firings and `time`."""
+    node = _checked(model, formula, what)
+    model.read(substitute(node, dict.fromkeys(names_in(node), TIME)), what)  # refuses sums over voxels
+    return now_and_before(lambda part: model.resolve(part, what, counters_in(node)), node)
+
+
+def _checked(model: Model | SpatialModel, formula: object, what: str) -> Expression:
+    """The formula parsed as a statistic. The observables that it uses are held to the same rules."""
+    node = parse(formula, what, statistic=True)
+    waiting, seen = {name.removeprefix(BEFORE) for name in names_in(node)}, set[str]()
+    while waiting := {name for name in waiting - seen if name in model.observables}:
+        seen |= waiting
+        waiting = names_in(
+            *(parse(model.observables[n], f"The observable {n}", True) for n in sorted(waiting))
+        )
+    return node
 
 
 @dataclass(frozen=True)
@@ -35,6 +56,7 @@ class Ensemble:
     varied: Mapping[int, Floats] = field(default_factory=dict)
     sweep: Mapping[str, int] = field(default_factory=dict)
     coords: Mapping[str, tuple[tuple[str, ...], Any]] = field(default_factory=dict)
+    additions: Additions = field(default_factory=Additions)
 
     @property
     def points(self) -> int:
@@ -45,29 +67,47 @@ class Ensemble:
         """How many paths were given values of their own, if any were."""
         return next((len(values) for values in self.varied.values() if len(values) > 1), None)
 
-    def read(self, formula: object, what: str) -> Expression:
-        """A user's formula, in terms of the rows of the state and `time`."""
-        formula = parse(formula, what, statistic=True)
+    def read(self, formula: object, what: str, voxel: int | None = None) -> Expression:
+        """A user's statistic, in terms of the rows of the state and `time`. In space, `voxel` says where."""
         if not isinstance(self.model, SpatialModel):
-            return self.network.bind(self.model.read(formula, what))
-        node = self.over_voxels.read(formula, what)
-        for name in self.over_voxels.local_names(node):
+            return self.bind(read_statistic(self.model, formula, what))
+        node = self.in_space(formula, what)
+        if voxel is not None:
+            return self.bind(self.over_voxels.in_voxel(node, voxel))
+        for name in (write(Symbol(name)) for name in self.over_voxels.local_names(node)):
             raise ModelError(
                 f"{what} uses {name}, which has a value in each voxel. Add them up, as in 'sum({name})' or "
                 f"'mean({name})', or choose one, as in '{name}[{', '.join('0' * len(self.space))}]'."
             )
-        return self.network.bind(node)
+        return self.bind(node)
+
+    def in_space(self, formula: object, what: str) -> Expression:
+        """A statistic with its sums written out. Any local name that is left makes it one of each voxel."""
+        return self.over_voxels.read(_checked(self.model, formula, what), what)
+
+    def bind(self, node: Expression) -> Expression:
+        return now_and_before(self.network.bind, node)
 
     def output(self, name: str) -> Expression:
         """A species or observable, in terms of the names that `Network.readings` takes."""
         model = self.model.model if isinstance(self.model, SpatialModel) else self.model
         return self.network.bind(model.read(Symbol(name), f"The output {name}"))
 
+    def at(self, points: Integers) -> Ensemble:
+        """The same for these points of the sweep."""
+        varied = {row: values[:, points] for row, values in self.varied.items()}
+        return replace(self, varied=varied, sweep={"point": len(points)}, coords={})
+
     @property
     def space(self) -> dict[str, int]:
         """The size of each dimension of the grid, if there is one."""
         grid = self.model.grid if isinstance(self.model, SpatialModel) else None
         return dict(zip(grid.dims, grid.shape, strict=True)) if grid else {}
+
+    @cached_property
+    def first_values(self) -> dict[str, float]:
+        """The rows of the first column's state, by name."""
+        return dict(zip(self.network.names, self.base.tolist(), strict=True))
 
     @cached_property
     def over_voxels(self) -> OverVoxels:

@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 
 from vecssa.errors import ModelError, require, shorten
-from vecssa.results.reading import label
+from vecssa.results.reading import label, moment
 
 LITERAL = {"parse_math": False, "usetex": False}
 _MOST_PANELS = 36
@@ -58,6 +58,20 @@ def _wrapped(text: str) -> str:
 
 def joined(*parts: object) -> str:
     return ", ".join(str(part) for part in parts if part)
+
+
+def when(result: xr.Dataset | xr.DataArray) -> str:
+    return moment(result).removeprefix("at ")
+
+
+def censored(result: xr.Dataset) -> str:
+    share = float(result["censored"].max()) if "censored" in result.data_vars else 0.0
+    return f"{'up to ' * (result['censored'].size > 1)}{100 * share:.3g}% censored" if share > 0 else ""
+
+
+def before_the_end(result: xr.Dataset) -> xr.Dataset:
+    """Without an infinite time, which has no place on an axis."""
+    return result.isel(time=np.isfinite(result["time"].values)) if "time" in result.dims else result
 
 
 def colours(ax: Any, data: Any, dims: Sequence[Hashable]) -> list[Any]:
@@ -135,7 +149,7 @@ def draw_map(
 def flattened(values: xr.DataArray, space: Sequence[Hashable]) -> tuple[xr.DataArray, str]:
     """A grid's last time, averaged along any third direction, and words that say so."""
     values = values.isel(time=-1) if "time" in values.dims else values
-    note = f"time {float(values['time']):g}" if "time" in values.coords else ""
+    note = when(values)
     return (
         (values.mean([space[2]]), joined(note, f"mean over {space[2]}")) if len(space) > 2 else (values, note)
     )

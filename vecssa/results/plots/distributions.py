@@ -10,13 +10,15 @@ import xarray as xr
 from vecssa.errors import ModelError
 from vecssa.inference.proposal import effective_size
 from vecssa.results.plots import canvas
-from vecssa.results.reading import inferred_names, label, places, weighted_quantiles
+from vecssa.results.reading import inferred_names, joint_bins, label, places, weighted_quantiles
 
 _MOST_CURVES = 8  # more times than this make a map
 _MOST_PAIRED = 5  # parameters whose pairs are drawn too
 
 
 def draw_distribution(result: xr.Dataset, ax: Any) -> Any:
+    if bins := joint_bins(result):
+        return _draw_joint(result, bins, ax)
     if "bin" not in result.dims:
         raise ModelError("This is one bin of a distribution. Draw it with result['probability'].plot().")
     bounded = np.isfinite(result["bin"].values) & np.isfinite(result["bin_end"].values)
@@ -42,7 +44,9 @@ def draw_distribution(result: xr.Dataset, ax: Any) -> Any:
         )
         if as_map:
             centres = xr.Variable("bin", (edges[1:] + edges[:-1]) / 2, {"long_name": name})
-            chance = (part["probability"].transpose(..., "bin") * scale).assign_coords(bin=centres)
+            chance = (canvas.before_the_end(part)["probability"].transpose(..., "bin") * scale).assign_coords(
+                bin=centres
+            )
             canvas.draw_map(panel, chance, "time", "bin", axis, title, robust=True)
             continue
         curves = []
@@ -52,11 +56,38 @@ def draw_distribution(result: xr.Dataset, ax: Any) -> Any:
             panel.stairs(high, edges, baseline=low, fill=True, color=colour, alpha=0.25, linewidth=0)
             curves.append(panel.stairs(value * scale, edges, baseline=None, color=colour, linewidth=1.3))
             curves[-1].set_label(text)
-        when = f"time {float(part['time']):g}" if "time" in part.coords and not part["time"].ndim else ""
         interval = f"{100 * result.attrs.get('confidence', 0.95):g}% interval"
         panel.set_ylim(bottom=0)
-        canvas.name_axes(panel, name, axis, canvas.joined("" if title == name else title, when, interval))
+        notes = canvas.when(part), _given(result), interval, canvas.censored(part)
+        canvas.name_axes(panel, name, axis, canvas.joined("" if title == name else title, *notes))
         canvas.legend(panel, curves if panel is axes[0] else [])
+    return canvas.returned(axes)
+
+
+def _given(result: xr.Dataset) -> str:
+    return f"given {result.attrs['given']}" if "given" in result.attrs else ""
+
+
+def _draw_joint(result: xr.Dataset, bins: list[str], ax: Any) -> Any:
+    """A map for each time or point of a sweep. Colours go by the square root, so that a spike leaves the rest seen."""
+    from matplotlib.colors import PowerNorm
+
+    if not set(bins) <= set(result.dims):
+        raise ModelError(
+            "This is one row of a joint distribution. Draw it with result['probability'].plot()."
+        )
+    result = result.isel({dim: np.isfinite(result[dim].values - result[f"{dim}_end"].values) for dim in bins})
+    edges = [np.append(result[dim].values, result[f"{dim}_end"].values[-1:]) for dim in bins]
+    edges = [each - 0.5 * bool(np.all(np.diff(each) == 1) and np.all(each % 1 == 0)) for each in edges]
+    cells = list(places(result, [dim for dim in result["probability"].dims if dim not in bins]))
+    axes = canvas.panels(len(cells), ax)
+    for panel, (title, where) in zip(axes, cells, strict=True):
+        part = result.isel(where)
+        values = part["probability"].transpose(bins[1], bins[0]).values
+        mesh = panel.pcolormesh(*edges, values, norm=PowerNorm(0.5, vmin=0), cmap="Blues", rasterized=True)
+        panel.figure.colorbar(mesh, ax=panel, label="probability")
+        notes = "" if "time" in where else canvas.when(part), _given(result), canvas.censored(part)
+        canvas.name_axes(panel, label(part[bins[0]]), label(part[bins[1]]), canvas.joined(title, *notes))
     return canvas.returned(axes)
 
 

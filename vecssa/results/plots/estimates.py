@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Hashable, Sequence
 from typing import Any
 
@@ -15,13 +16,13 @@ _MOST_BARS = 30
 
 
 def _outputs(result: xr.Dataset) -> xr.Dataset:
-    outputs = result[["estimate", "half_width"]]
+    outputs = result[["estimate", "half_width", *["censored"] * ("censored" in result.data_vars)]]
     return outputs.squeeze([dim for dim in ("time",) if outputs.sizes.get(dim) == 1])
 
 
 def _title(result: xr.Dataset) -> str:
-    when = f"time {float(result['time']):g}" if "time" in result.coords and not result["time"].ndim else ""
-    return canvas.joined(when, f"{100 * result.attrs.get('confidence', 0.95):g}% interval")
+    interval = f"{100 * result.attrs.get('confidence', 0.95):g}% interval"
+    return canvas.joined(canvas.when(result), interval, canvas.censored(result))
 
 
 def draw_estimate(result: xr.Dataset, ax: Any) -> Any:
@@ -45,7 +46,7 @@ def draw_estimate(result: xr.Dataset, ax: Any) -> Any:
             values, note = canvas.flattened(part["estimate"], space)
             canvas.draw_map(panel, values, space[0], space[1], axis, note)
         elif as_map:
-            canvas.draw_map(panel, part["estimate"], along, "time", axis, "")
+            canvas.draw_map(panel, canvas.before_the_end(part)["estimate"], along, "time", axis, "")
         else:
             curves = _curves(panel, part, along, [dim for dim in rest if dim != along])
             canvas.name_axes(panel, label(part[along]), axis, _title(part))
@@ -57,15 +58,19 @@ def _axis(part: xr.Dataset, text: str) -> str:
     """The long name says "statistic" or "parameter" where there are several, so put in which."""
     axis = label(part["estimate"])
     general = [dim for dim in ("statistic", "parameter") if dim in part.coords and not part[dim].ndim]
-    words = [str(part[word].values) if word in general else word for word in axis.split(" ")]
-    named = " ".join(words)
+    named = re.sub(r"\w+", lambda word: str(part[word[0]].values) if word[0] in general else word[0], axis)
     return canvas.joined(named, *(piece for piece in text.split(", ") if piece not in named))
 
 
 def _curves(ax: Any, result: xr.Dataset, along: Hashable, others: Sequence[Hashable]) -> list[Any]:
-    x, curves = canvas.positions(ax, result[along]), []
+    finite = canvas.before_the_end(result) if along == "time" else result
+    x, curves = canvas.positions(ax, finite[along]), []
+    if "baseline" in result.attrs:
+        ax.axhline(0, color="0.3", linewidth=0.8)
     for (text, where), colour in zip(places(result, others), canvas.colours(ax, result, others), strict=True):
-        value, error = (result[name].isel(where).values for name in ("estimate", "half_width"))
+        value, error = (finite[name].isel(where).values for name in ("estimate", "half_width"))
+        if finite.sizes[along] < result.sizes[along]:
+            ax.axhline(float(result["estimate"].isel(where)[-1]), color=colour, linestyle="--", linewidth=1)
         curves.append(canvas.band(ax, x, value, (value - error, value + error), colour, text, x.size < 15))
     return curves
 
@@ -83,6 +88,8 @@ def _points(result: xr.Dataset, ax: Any) -> Any:
     panel.errorbar(value, range(value.size), xerr=error, fmt="o", capsize=4)
     panel.set_yticks(range(value.size), texts, **canvas.LITERAL)
     panel.set_ylim(value.size - 0.5, -0.5)
+    if "baseline" in result.attrs:
+        panel.axvline(0, color="0.3", linewidth=0.8)
     panel.ticklabel_format(axis="x", useOffset=False)
     canvas.name_axes(panel, _axis(result, ""), "", _title(result))
     return panel

@@ -10,7 +10,7 @@ import xarray as xr
 
 from vecssa.errors import ModelError
 from vecssa.results.plots import canvas
-from vecssa.results.reading import label, places, space_dims, species_of
+from vecssa.results.reading import is_statistic, label, places, space_dims, species_of, units_of
 
 _MOST_SPECIES = 10
 _MOST_LAZY_PATHS = 1000
@@ -26,8 +26,14 @@ def draw_paths(result: xr.Dataset, species: str | Iterable[str] | None, ax: Any)
     note = ""
     if species is None and len(names) > _MOST_SPECIES:
         names, note = names[:_MOST_SPECIES], f"first {_MOST_SPECIES} of {len(names)} species"
-    result = result[names + ["time"] * ("time" in result.data_vars)]
     result = result.squeeze([dim for dim in ("time",) if result.sizes.get(dim) == 1])
+    if "event" in result.dims and species is None:  # a statistic has one value for the whole path
+        names = [name for name in names if "event" in result[name].dims]
+    elif (
+        species is None and "stopped_at" in result and "time" not in result.dims and "stopped_at" not in names
+    ):
+        names.append("stopped_at")
+    result = canvas.before_the_end(result[names + ["time"] * ("time" in result.data_vars)])
     if "path" not in result.dims:
         result = result.drop_vars("path", errors="ignore").expand_dims("path")
     if any(variable.chunks for variable in result.values()):
@@ -47,10 +53,6 @@ def draw_paths(result: xr.Dataset, species: str | Iterable[str] | None, ax: Any)
     return canvas.returned(axes)
 
 
-def _when(result: xr.Dataset) -> str:
-    return f"time {float(result['time']):g}" if "time" in result.coords and not result["time"].ndim else ""
-
-
 def _curves(
     result: xr.Dataset, names: list[str], along: Hashable, others: Sequence[Hashable], note: str, ax: Any
 ) -> list[Any]:
@@ -61,7 +63,10 @@ def _curves(
     title = (
         f"mean and 5–95% of {count:,} paths" if banded else f"{shown} of {count:,} paths" * (shown < count)
     )
-    groups = [[name] for name in names] if others else [names]
+    apart = [
+        name for name in names if others or ("long_name" in result[name].attrs and is_statistic(result[name]))
+    ]
+    groups = [group for group in ([n for n in names if n not in apart], *([name] for name in apart)) if group]
     axes = canvas.panels(len(groups), ax)
     for panel, group in zip(axes, groups, strict=True):
         curves = []
@@ -85,7 +90,10 @@ def _curves(
                 )
         x_name = "time" if along == "event" else along
         canvas.name_axes(
-            panel, label(result[x_name]), _counts(result, group), canvas.joined(title, _when(result), note)
+            panel,
+            label(result[x_name]),
+            _counts(result, group),
+            canvas.joined(title, canvas.when(result), note),
         )
         if panel is axes[0]:
             canvas.legend(panel, curves)
@@ -95,7 +103,7 @@ def _curves(
 def _counts(result: xr.Dataset, names: list[str]) -> str:
     if len(names) == 1:
         return label(result[names[0]])
-    units = {result[name].attrs.get("units") for name in names}
+    units = {units_of(result[name]) for name in names}
     return "amount" + (f" [{next(iter(units))}]" if len(units) == 1 and None not in units else "")
 
 
@@ -107,9 +115,13 @@ def _single_paths(
         times, values, drawstyle = path["time"].values, path[name].values, "default"
         if "event" in path.dims:  # the state holds from each event to the next, and from the last to the end
             happened = ~np.isnan(times)
-            end = result.attrs.get("end_time", 0.0) if not happened[-1] else times[-1]
+            end = (
+                np.nan_to_num(result.attrs.get("end_time", 0.0), posinf=0.0)
+                if not happened[-1]
+                else times[-1]
+            )
             times, values = (
-                np.append(times[happened], max(end, np.nanmax(times, initial=0))),
+                np.append(times[happened], max(end, np.nanmax(times))),
                 values[np.append(np.flatnonzero(happened), -1)],
             )
             drawstyle = "steps-post"
@@ -129,7 +141,7 @@ def _histograms(result: xr.Dataset, names: list[str], ax: Any) -> list[Any]:
             width = -(-(np.ptp(values) + 1) // bins)
             bins = np.arange(values.min(), values.max() + width + 1, width) - 0.5
         panel.hist(values, bins)
-        canvas.name_axes(panel, label(result[name]), "paths", _when(result))
+        canvas.name_axes(panel, label(result[name]), "paths", canvas.when(result))
     return axes
 
 
@@ -146,7 +158,9 @@ def _pairs(
             )
             panel.axline((float(fine[name].mean()),) * 2, slope=1, color="0.4", linewidth=0.8)
             axis = label(result[name])
-            canvas.name_axes(panel, f"{axis}, fine", f"{axis}, coarse", canvas.joined(text, _when(result)))
+            canvas.name_axes(
+                panel, f"{axis}, fine", f"{axis}, coarse", canvas.joined(text, canvas.when(result))
+            )
             continue
         for index in reversed(range(min(_SHOWN, result.sizes["path"]))):
             sides = [
@@ -180,5 +194,7 @@ def _in_space(
             ends = np.quantile(values.transpose("path", ...).values, _QUANTILES, axis=0)
             canvas.band(panel, mean[space[0]].values, mean.values, ends, canvas.next_colour(panel), "", False)
             title = title.replace("mean", "mean and 5–95%")
-            canvas.name_axes(panel, label(mean[space[0]]), axis, canvas.joined(text, title, _when(result)))
+            canvas.name_axes(
+                panel, label(mean[space[0]]), axis, canvas.joined(text, title, canvas.when(result))
+            )
     return axes

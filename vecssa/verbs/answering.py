@@ -1,0 +1,197 @@
+"""What the estimating verbs do alike: check a method against what is asked, solve it, and label the answers."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from vecssa.errors import warn
+from vecssa.estimators.accuracy import Accuracy
+from vecssa.estimators.centring import CombinedSolution, run_pilot
+from vecssa.estimators.combined import Combined, Formulas
+from vecssa.estimators.multilevel import Multilevel
+from vecssa.estimators.question import Question
+from vecssa.estimators.solving import Solution
+from vecssa.kernels.arrays import Floats
+from vecssa.methods.base import Method
+from vecssa.methods.direct import Direct
+from vecssa.results.answers import ROW, every_row, first_rows, for_resuming, note_variables, stored_centre
+from vecssa.results.estimates import restore, samples_to_keep, solution_attrs, solution_dataset
+from vecssa.verbs.composing import composed
+from vecssa.verbs.questions import Asked
+
+
+def suiting(asked: Asked, ladder: Multilevel | None, control_variates: bool | None) -> Asked:
+    """What is asked, if the ladder can run it."""
+    controlled = bool(control_variates or (ladder and ladder.control_variates))
+    levels = ladder.levels if ladder else ()
+    return asked.suiting(levels, lambda each: ladder and ladder.checked(each.ensemble.network), controlled)
+
+
+def formulated(asked: Asked) -> tuple[Question, Formulas | None, list[str]]:
+    """The question to sample, the formulas of its means if the answers are not those, and the answers' texts."""
+    if asked.is_composite:
+        return composed(asked)
+    question = asked.question()
+    return question, None, [probe.text for probe in question.probes[: len(asked.rows)]]
+
+
+def scouted(asked: Asked, ladder: Multilevel | None, controls: bool | None, accuracy: Accuracy) -> Asked:
+    """With what an infinite time needs. Call inside the runner's context."""
+    if not asked.call.endless:
+        return asked
+    rows = [row for probe in formulated(asked)[0].probes for row in probe.rows]
+    plans = accuracy.paths is None if ladder is None else bool(controls or ladder.control_variates)
+    return asked.scouted(rows, ladder, plans)
+
+
+@dataclass(frozen=True)
+class _OfDemanded(Accuracy):
+    """An accuracy that asks nothing of the last `carried` outputs."""
+
+    carried: int = 0
+
+    def allowed_variance(self, size: Floats) -> Floats:
+        allowed = super().allowed_variance(size)
+        if size.ndim == 1 and size.size > self.carried:
+            allowed[size.size - self.carried :] = 1e200
+        return allowed
+
+
+@dataclass
+class Answering:
+    """It is filled in as the work goes on, so that Ctrl-C leaves what is finished.
+
+    `question` reports a row for each answer and then for each of the notes, or else the means that `formulas` use.
+    `rows` gives the dimensions of the answers.
+    """
+
+    asked: Asked
+    question: Question
+    formulas: Formulas | None
+    rows: Mapping[str, int]
+    accuracy: Accuracy
+    keep: int = 0
+
+    def __post_init__(self) -> None:
+        call, question = self.asked.call, self.question
+        formulas = self.formulas
+        carried = len(formulas.parts) + 64 * len(formulas.quantiles) if formulas else question.carried
+        if carried:
+            self.accuracy = _OfDemanded(**vars(self.accuracy), carried=carried * question.cells)
+        settings = self.accuracy, call.seed, call.runner, samples_to_keep(self.keep, question.outputs)
+        self._job = (
+            CombinedSolution(question, self.formulas, *settings)
+            if self.formulas
+            else Solution(question, *settings)
+        )
+        self._cells, self._coords = self.asked.layout()[1:]
+
+    @property
+    def solution(self) -> Solution:
+        return self._job.solution if isinstance(self._job, CombinedSolution) else self._job
+
+    def solve(
+        self, ladder: Multilevel | None, controls: bool | None, resume: xr.Dataset | None = None
+    ) -> None:
+        """Call inside the runner's context."""
+        ladder = ladder and ladder.checked(self.question.ensemble.network)
+        controls = False if self.question.abandons else controls
+        if self.question.ensemble.network.endless:
+            ladder, controls = ladder or Multilevel([Direct()]), False
+        if resume is None:
+            self._job.solve(ladder, controls)
+        elif "resume_levels" not in resume:
+            self._job.solve(ladder, controls, partial(restore, resume, [*self.rows, *self._cells]))
+        else:
+            fill = partial(restore, every_row(resume, self.rows), [ROW, *self._cells])
+            if isinstance(self._job, Solution):
+                self._job.solve(ladder, controls, fill)
+            else:
+                self._job.solve(
+                    ladder, controls, fill, stored_centre(resume, [*self._cells], self.question.shape[1:])
+                )
+
+    def dataset(self, long_name: str, resumable: bool = False) -> xr.Dataset:
+        solution, asked, cells = self.solution, self.asked, self._cells
+        if not self.formulas and not asked.notes:
+            return self._noted(
+                solution_dataset(solution, {**self.rows, **cells}, self._coords, long_name, None)
+            )
+        sizes = {ROW: solution.run.driver.units.size // self.question.cells, **cells}
+        coords = {name: coord for name, coord in self._coords.items() if name not in self.rows}
+        by_row, count = (
+            solution_dataset(solution, sizes, coords, long_name, None),
+            int(np.prod([*self.rows.values()])),
+        )
+        result, values = first_rows(by_row, self.rows).assign_coords(self._coords), by_row["estimate"].values
+        if isinstance(self._job, CombinedSolution):
+            found = self._job.combination(solution)
+            values, widths = (each.reshape(-1, *cells.values()) for each in (found.value, found.half_width))
+            errors = {
+                "estimate": values,
+                "half_width": widths,
+                "standard_error": widths / self.accuracy.score,
+            }
+            for name, array in errors.items():
+                result[name] = result[name].copy(data=array[:count].reshape(result[name].shape))
+            result["samples"].attrs["long_name"] += ", of the answer made linear"
+        notes = [(note.name, note.answer) for note in asked.notes]
+        result = result.assign(note_variables(notes, values[count:], asked.layout()[0], cells))
+        if resumable:
+            centre = solution.question.centre if isinstance(solution.question, Combined) else {}
+            result = result.merge(for_resuming(by_row, count, centre))
+        return self._noted(result)
+
+    def _noted(self, result: xr.Dataset) -> xr.Dataset:
+        asked = self.asked
+        if asked.is_long_run:
+            result["burn_in"] = (), asked.burn_in, {"long_name": "time that each path ran before it was read"}
+        if (
+            asked.call.endless
+            and "stopped" in result
+            and (result["stopped"].max("time" if "time" in result.dims else ()) == 0).any()
+        ):
+            warn(
+                f"until={asked.call.until!r} was never met: every path came to rest without it, and was read then."
+            )
+        return result
+
+    def attrs(self, text: str) -> dict[str, Any]:
+        attrs = solution_attrs(self.asked.call.verb, self.solution, self.solution.question)
+        return with_question(attrs | {"statistic": text}, self.asked)
+
+
+def shares_of_paths(asked: Asked, method: Method) -> dict[str, Any]:
+    """The shares of paths that were stopped or censored, from a few of their own. Call inside the runner's context."""
+    asked = replace(asked, noted=True)
+    if not asked.notes:
+        return {}
+    question = asked.of_probes([asked.probe(note.statistic, note.view) for note in asked.notes])
+    values = run_pilot(question, {None}, Multilevel([method]), asked.call.seed, asked.call.runner).rows.mean(
+        axis=-1
+    )
+    rows, cells, _ = asked.layout()
+    return note_variables(
+        [(n.name, n.answer) for n in asked.notes], values.reshape(-1, *cells.values()), rows, cells
+    )
+
+
+def with_question(attrs: Mapping[str, Any], asked: Asked) -> dict[str, Any]:
+    """A result's attributes, with all that was asked beside the statistic."""
+    ensemble, found = asked.sides[0].own, dict(attrs)
+    found |= asked.call.attrs(ensemble)
+    if asked.given is not None:
+        found["given"] = asked.given_text().removeprefix(", given ")
+    if pool := ensemble.own_paths:
+        note = (
+            f"This is for the pool of {pool:,} per-path values that was given. The interval leaves out their own "
+            "sampling error, if they stand for a larger population."
+        )
+        found["diagnostics"] = f"{found.get('diagnostics', '')} {note}".strip()
+    return found
