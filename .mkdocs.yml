@@ -30,6 +30,7 @@ nav:
   - Tasks:
       - simulating.md
       - estimating.md
+      - questions.md
       - sensitivities.md
       - distributions.md
       - reduced.md

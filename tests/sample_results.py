@@ -19,6 +19,7 @@ LINE = vs.SpatialModel(MODEL, vs.Grid(12), {"A": 2}, {"A": 200 * (np.arange(12) 
 SHEET = vs.SpatialModel(MODEL, vs.Grid((4, 3)), {"A": 1}, {"A": 100 * np.eye(4, 3)})
 TIMES, LADDER = np.linspace(0, 2, 11), vs.Multilevel.geometric(0.5, 2, 1)
 DATA, PRIORS = {"time": [1, 2], "A": [26, 24], "B": [14, 26]}, {"k": stats.uniform(0, 30), "c": stats.expon()}
+PEAK, FANO = {"peak": vs.Maximum("A")}, vs.Derived("v / m", v=vs.Variance("B"), m="B")
 
 CALLS = {
     "paths": partial(vs.simulate, MODEL, TIMES, paths=50),
@@ -36,6 +37,19 @@ CALLS = {
     "derivatives": partial(vs.sensitivity, MODEL, "A", 1, wrt=["k", "c"], atol=1),
     "distribution": partial(vs.distribution, MODEL, "B", 1, atol=0.03, method=LADDER, moments=3),
     "distributions": partial(vs.distribution, MODEL, "B", TIMES, paths=500),
+    "stopped": partial(vs.simulate, MODEL, [0.5, 1, np.inf], until="B >= 30", statistics=PEAK, paths=30),
+    "stopping": partial(vs.simulate, MODEL, np.inf, until="B >= 30", given="A > 20", paths=30),
+    "conditional": partial(
+        vs.estimate, MODEL, [vs.FirstPassage("B >= 12"), FANO], 1, given="A > 22", rtol=0.2
+    ),
+    "scenario": partial(
+        vs.estimate, MODEL, "A", [1, 2, np.inf], until="B >= 40", baseline={"k": 5}, paths=100
+    ),
+    "long run": partial(vs.estimate, MODEL, vs.Quantile("A", 0.9), np.inf, paths=50),
+    "conditional derivatives": partial(
+        vs.sensitivity, MODEL, "A", 1, wrt=["k", "c"], given="B > 9", paths=200
+    ),
+    "joint": partial(vs.distribution, MODEL, vs.Joint("A", PEAK["peak"]), [1, 2], given="B > 9", paths=500),
     "posterior": partial(vs.infer, MODEL, DATA, priors=PRIORS, tolerances=[20, 6], samples=200),
 }
 

@@ -37,6 +37,8 @@ SECTIONS = {
     "overhead": answers.overhead,
     "ladders": answers.ladders,
     "distribution": answers.distribution,
+    "questions": questions.questions,
+    "epidemic": questions.epidemic,
     "reduced": answers.reduced,
     "inference": answers.inference,
     "voxels": space.voxels,

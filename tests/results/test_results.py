@@ -4,12 +4,14 @@ import os
 
 import matplotlib
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 from matplotlib import pyplot
 
 import vecssa as vs
 from tests.sample_results import CALLS, MODEL, result_of
+from vecssa.results.reading import label
 from vecssa.results.summary import rounded
 
 matplotlib.use("Agg")
@@ -44,12 +46,60 @@ def test_a_result_has_a_labelled_picture(name):
         assert vs.plot_levels(result_of(name)).shape == (4,)
 
 
+@pytest.mark.parametrize(
+    "name", ["paths", "events", "estimate", "derivatives", "conditional", "joint", "posterior"]
+)
+def test_results_of_different_sizes_concatenate(name):
+    both = xr.concat(
+        [result_of(name), CALLS[name](seed=1)], "run", "all", "different", "equals", join="outer"
+    )
+    assert both.sizes["run"] == 2 and all(
+        set(both[v].dims) == {"run", *result_of(name)[v].dims} for v in both
+    )
+
+
+@pytest.mark.parametrize("verb", [vs.simulate, vs.estimate, vs.distribution], ids=lambda verb: verb.__name__)
+def test_units_that_look_like_dates_reopen_as_numbers(verb, tmp_path):
+    units = {"time": "days since 2020-03-01", "A": "cases since infection"}
+    model = vs.Model(MODEL.species, MODEL.reactions, MODEL.parameters, units=units)
+    result = verb(model, *["A"] * (verb is not vs.simulate), [1, 2], paths=20, seed=1)
+    result.to_netcdf(tmp_path / "result.nc")
+    stored = xr.load_dataset(tmp_path / "result.nc")
+    xr.testing.assert_identical(stored, result)
+    assert (
+        stored["time"].values.tolist() == [1, 2] and label(stored["time"]) == "time [days since 2020-03-01]"
+    )
+
+
+INDEXES = {
+    "stacked": xr.DataArray([[1.0], [2.0]], {"a": [0, 1], "b": ["u"]}).stack(case=["a", "b"]),
+    "intervals": xr.DataArray([1.0, 2.0], {"case": pd.interval_range(0, 2)}),
+    "periods": xr.DataArray([1.0, 2.0], {"case": pd.period_range("2020", periods=2, freq="M")}),
+    "mixed": xr.DataArray([1.0, 2.0], {"case": np.array([1, "a"], object)}),
+}
+
+
+@pytest.mark.parametrize("index", INDEXES)
+def test_a_sweep_is_stored_whatever_its_index(index, tmp_path):
+    result = vs.simulate(MODEL, 1, paths=2, parameters={"k": INDEXES[index]})
+    result.to_netcdf(tmp_path / "result.nc")
+    xr.testing.assert_identical(xr.load_dataset(tmp_path / "result.nc"), result)
+    assert index != "stacked" or (result["a"].values.tolist(), result["b"].dims) == ([0, 1], ("case",))
+
+
+def test_an_estimate_for_a_pool_of_values_says_so():
+    pool = {"k": xr.DataArray([2, 3, 5, 8, 22], dims="path")}
+    assert "pool of 5 per-path values" in vs.summary(
+        vs.estimate(MODEL, "A", 1, paths=50, parameters=pool, seed=1)
+    )
+
+
 def test_pictures_show_the_results_own_numbers():
     paths = result_of("paths")
     ax = vs.plot(paths, species="A")
     np.testing.assert_allclose(ax.lines[-1].get_ydata(), paths["A"].mean("path"))
     assert (ax.get_xlabel(), ax.get_ylabel()) == ("time [s]", "A [molecules]")
-    assert [label.get_text() for label in vs.plot(result_of("derivatives")).get_yticklabels()] == ["c", "k"]
+    assert [tick.get_text() for tick in vs.plot(result_of("derivatives")).get_yticklabels()] == ["c", "k"]
     variances = vs.plot_levels(result_of("estimate"))[1].lines[0].get_ydata()
     np.testing.assert_allclose(variances, result_of("estimate")["level_variance"])
 
@@ -91,7 +141,20 @@ def cluster():
 
 
 @pytest.mark.parametrize(
-    "name", ["sweep", "pairs", "line", "estimate", "derivatives", "distribution", "posterior"]
+    "name",
+    [
+        "sweep",
+        "pairs",
+        "line",
+        "estimate",
+        "derivatives",
+        "distribution",
+        "posterior",
+        "stopping",
+        "conditional",
+        "scenario",
+        "long run",
+    ],
 )
 def test_a_seed_gives_the_same_bits_on_workers_and_on_a_cluster(name, cluster):
     for where in ({"workers": 2}, {"executor": cluster}):

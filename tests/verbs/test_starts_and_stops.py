@@ -1,5 +1,7 @@
 """`start`, `until` and `times=np.inf` with a stop, against closed forms and the master equation's values."""
 
+import time
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -8,6 +10,7 @@ from scipy import stats
 import vecssa as vs
 from tests.laws import agrees, follows, has_mean
 from tests.questions import BIRTHS, QUEUE, SIR, is_right
+from vecssa.kernels.exact.run import ExactRun
 from vecssa.kernels.observe import patience
 
 R, E = vs.Reaction, vs.Event
@@ -188,3 +191,19 @@ def test_patience_lasts_while_paths_are_on_their_way(monkeypatch):
         vs.Model({"X": 20_000}, [R("X ->", rate=1)]), np.inf, until="X == 0", paths=30, seed=1
     )
     assert has_mean(paths["stopped_at"], np.sum(1 / np.arange(1, 20_001)))
+
+
+def test_a_deadline_keeps_the_paths_that_it_could_finish(monkeypatch):
+    """The clock counts the ticks of every lane, and one block of these paths would take five times too long."""
+    clock, record = [0.0], ExactRun.record
+
+    def counted(run, stretch):
+        clock[0] += 1e-6 * stretch.channels.size
+        record(run, stretch)
+
+    monkeypatch.setattr(time, "monotonic", lambda: clock[0])
+    monkeypatch.setattr(ExactRun, "record", counted)
+    with pytest.warns(vs.VecssaWarning, match="max_seconds"):
+        paths = vs.simulate(BIRTHS, 200, paths=10**6, max_seconds=4, statistics=[vs.Maximum("X")], seed=1)
+    assert 100 < paths.sizes["path"] < 2000 and follows(paths["X"], stats.poisson(2000))
+    assert (paths["maximum of X"] == paths["X"]).all() and paths.attrs["stopped_by"] == "max_seconds"

@@ -57,7 +57,7 @@ def test_the_peak_of_the_rate_equations():
     peak = vs.simulate(
         chain, 5, method=vs.Deterministic(), statistics=[vs.Maximum("B"), vs.TimeOfMaximum("B")]
     )
-    values = [float(peak[name][0]) for name in list(peak)[2:4]]
+    values = [float(peak[name][0]) for name in ("maximum of B", "time of the maximum of B")]
     np.testing.assert_allclose(values, [500, np.log(2)], rtol=2e-3)
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from vecssa.errors import ModelError, finite_number, shorten
 from vecssa.estimators.functions import probe_of
 from vecssa.estimators.record import Record
-from vecssa.estimators.statistics import Probe, Statistic, StatisticLike, View, check_formula
+from vecssa.estimators.statistics import Probe, Statistic, StatisticLike, View, check_formula, text_of
 from vecssa.kernels.arrays import Floats
 from vecssa.kernels.network.kinetics import FOR_EVER
 from vecssa.kernels.network.switches import rounding_of
@@ -50,12 +50,16 @@ class Variance(BetweenPaths):
     def __post_init__(self) -> None:
         check_of_one_path(self.formula, "Variance")
 
-    def factors(self, view: View, times: Floats) -> tuple[Probe, Probe, str]:
+    @property
+    def text(self) -> str:
+        return f"variance of {text_of(self.formula)}"
+
+    def factors(self, view: View, times: Floats) -> tuple[Probe, Probe]:
         inner = probe_of(self.formula, view, times)
-        return inner, inner, f"variance of {inner.text}"
+        return inner, inner
 
     def probe(self, view: View, times: Floats) -> Probe:
-        return _CovarianceProbe(*self.factors(view, times))
+        return _CovarianceProbe(*self.factors(view, times), self.text)
 
 
 @dataclass(frozen=True)
@@ -87,18 +91,23 @@ class Covariance(BetweenPaths):
         if self.lag < 0:
             raise ModelError(f"lag must be 0 or more, not {self.lag:g}. Swap the two statistics.")
 
-    def factors(self, view: View, times: Floats) -> tuple[Probe, Probe, str]:
+    @property
+    def text(self) -> str:
+        return f"covariance of {text_of(self.a)} and {text_of(self.b)}" + f" {self.lag:g} earlier" * bool(
+            self.lag
+        )
+
+    def factors(self, view: View, times: Floats) -> tuple[Probe, Probe]:
         if self.lag and times[-1] == FOR_EVER:
             raise ModelError("A lag cannot be counted back from when a path stops. Give finite times.")
         if self.lag > times[0] + rounding_of(times[0], view.own.network.origin):
             raise ModelError(
                 f"With lag={self.lag:g}, b would be read before the paths start. Leave out the earlier times."
             )
-        a, b = probe_of(self.a, view, times), probe_of(self.b, view, np.maximum(times - self.lag, 0.0))
-        return a, b, f"covariance of {a.text} and {b.text}" + f" {self.lag:g} earlier" * bool(self.lag)
+        return probe_of(self.a, view, times), probe_of(self.b, view, np.maximum(times - self.lag, 0.0))
 
     def probe(self, view: View, times: Floats) -> Probe:
-        return _CovarianceProbe(*self.factors(view, times))
+        return _CovarianceProbe(*self.factors(view, times), self.text)
 
 
 class _CovarianceProbe(Probe):
@@ -160,6 +169,10 @@ class Quantile(Composite):
                 f"The share q of a Quantile must lie between 0 and 1, as 0.5 does, not {self.q:g}."
             )
 
+    @property
+    def text(self) -> str:
+        return f"{100 * self.q:g}% quantile of {text_of(self.formula)}"
+
 
 @dataclass(frozen=True, init=False, repr=False)
 class Derived(Composite):
@@ -195,6 +208,10 @@ class Derived(Composite):
 
     def __repr__(self) -> str:
         return f"Derived({self.formula!r}, {', '.join(f'{n}={s!r}' for n, s in self.statistics.items())})"
+
+    @property
+    def text(self) -> str:
+        return self.formula
 
     def parts(self) -> Sequence[object]:
         return list(self.statistics.values())

@@ -12,7 +12,7 @@ import numpy as np
 
 from vecssa.errors import ModelError, shorten, suggest
 from vecssa.estimators.record import Record, Want
-from vecssa.estimators.statistics import FormulaProbe, Probe, Statistic, View
+from vecssa.estimators.statistics import FormulaProbe, Probe, Statistic, View, text_of
 from vecssa.kernels.arrays import Floats
 from vecssa.kernels.network.large_arrays import evaluate_large
 from vecssa.model.expression import TIME, Expression, Symbol, names_in
@@ -64,7 +64,7 @@ class FunctionProbe(Probe):
         self._names = sorted(names_in(*self._outputs.values()) - {TIME.name})
         self._rows = [network.names[row] for row in network.rows_of(self._names)]
         wants = [Want("value", node, times) for node in (view.clock, *map(Symbol, self._rows))]
-        super().__init__(view, times, getattr(function, "__name__", "function"), wants)
+        super().__init__(view, times, text_of(function), wants)
 
     def formulas(self) -> tuple[Expression, ...]:
         return tuple(self._outputs.values())

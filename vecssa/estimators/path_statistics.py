@@ -57,8 +57,12 @@ class FirstPassage(Passage):
     5
     """
 
+    @property
+    def text(self) -> str:
+        return f"first passage to {self.condition}"
+
     def probe(self, view: View, times: Floats) -> Probe:
-        return _PassageProbe(view, times, f"first passage to {self.condition}", self.read(view))
+        return _PassageProbe(view, times, self.text, self.read(view))
 
 
 class _PassageProbe(Probe):
@@ -87,10 +91,12 @@ class Reached(Passage):
     0.6
     """
 
+    @property
+    def text(self) -> str:
+        return f"having reached {self.condition}"
+
     def probe(self, view: View, times: Floats) -> Probe:
-        return _ReachedProbe(
-            view, times, f"having reached {self.condition}", [Want("passage", self.read(view), times)]
-        )
+        return _ReachedProbe(view, times, self.text, [Want("passage", self.read(view), times)])
 
 
 class _ReachedProbe(Probe):
@@ -157,8 +163,12 @@ class Maximum(Extreme):
     [10.0]
     """
 
+    @property
+    def text(self) -> str:
+        return f"maximum of {self.formula}"
+
     def probe(self, view: View, times: Floats) -> Probe:
-        return PeakProbe(view, times, f"maximum of {self.formula}", self.read(view), 1.0)
+        return PeakProbe(view, times, self.text, self.read(view), 1.0)
 
 
 @dataclass(frozen=True)
@@ -173,8 +183,12 @@ class Minimum(Extreme):
     [3.0]
     """
 
+    @property
+    def text(self) -> str:
+        return f"minimum of {self.formula}"
+
     def probe(self, view: View, times: Floats) -> Probe:
-        return PeakProbe(view, times, f"minimum of {self.formula}", self.read(view), -1.0)
+        return PeakProbe(view, times, self.text, self.read(view), -1.0)
 
 
 class PeakProbe(Probe):
@@ -203,9 +217,13 @@ class TimeOfMaximum(Extreme):
     2
     """
 
+    @property
+    def text(self) -> str:
+        return f"time of the maximum of {self.formula}"
+
     def probe(self, view: View, times: Floats) -> Probe:
         wants = [Want("time of maximum", self.read(view), times)]
-        return _PeakTimeProbe(view, times, f"time of the maximum of {self.formula}", wants)
+        return _PeakTimeProbe(view, times, self.text, wants)
 
 
 class _PeakTimeProbe(Probe):

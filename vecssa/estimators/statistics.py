@@ -126,6 +126,10 @@ class Statistic(ABC):
     @abstractmethod
     def probe(self, view: View, times: Floats) -> Probe: ...
 
+    @property
+    def text(self) -> str:
+        return repr(self)
+
     def parts(self) -> Sequence[object]:
         values: list[object] = (
             [getattr(self, each.name) for each in fields(self)] if is_dataclass(self) else []
@@ -134,6 +138,17 @@ class Statistic(ABC):
 
 
 StatisticLike: TypeAlias = str | Statistic | Callable[[Mapping[str, Floats]], ArrayLike]
+
+
+def text_of(statistic: object) -> str:
+    """What labels a statistic in a result."""
+    return (
+        statistic.text
+        if isinstance(statistic, Statistic)
+        else statistic
+        if isinstance(statistic, str)
+        else getattr(statistic, "__name__", "function")
+    )
 
 
 def parts_of_statistic(statistic: object) -> Iterator[Any]:
@@ -232,6 +247,10 @@ class TimeAverage(Statistic):
         if self.start is not None:
             object.__setattr__(self, "start", finite_number(self.start, "The start of TimeAverage"))
 
+    @property
+    def text(self) -> str:
+        return f"time average of {self.formula}" + ("" if self.start is None else f" from {self.start:g}")
+
     def probe(self, view: View, times: Floats) -> Probe:
         origin = view.own.network.origin
         since = 0.0 if self.start is None else self.start - origin
@@ -240,8 +259,7 @@ class TimeAverage(Statistic):
                 f"The start of TimeAverage, {self.start:g}, must lie between the start of the paths, {origin:g}, and "
                 "the first output time. Change it, or leave out the earlier times."
             )
-        text = f"time average of {self.formula}" + ("" if self.start is None else f" from {self.start:g}")
-        return AverageProbe(view, times, text, view.read_state(self.formula, "TimeAverage"), since)
+        return AverageProbe(view, times, self.text, view.read_state(self.formula, "TimeAverage"), since)
 
 
 class AverageProbe(FormulaProbe):

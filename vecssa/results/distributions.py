@@ -9,6 +9,7 @@ import xarray as xr
 
 from vecssa.estimators.binning import Binned, JointlyBinned, quantiles_of, valid_cdf
 from vecssa.estimators.maximum_entropy import entropy_cdf
+from vecssa.estimators.statistics import text_of
 from vecssa.kernels.arrays import Floats
 from vecssa.results import estimates
 from vecssa.results.answers import first_rows
@@ -60,12 +61,8 @@ def distribution_dataset(by_row: xr.Dataset, question: Binned, shares: Floats) -
 
 
 def joint_dimensions(*statistics: object) -> tuple[str, ...]:
-    """``bin_`` and the words of each statistic, such as ``bin_A`` or ``bin_Maximum_I``."""
-    texts = [
-        s if isinstance(s, str) else getattr(s, "__name__", None) or re.sub(r"\w+=", "", repr(s))
-        for s in statistics
-    ]
-    names = ["_".join(["bin", *re.findall(r"\w+", text)]) for text in texts]
+    """``bin_`` and the words of each statistic, such as ``bin_A`` or ``bin_maximum_of_I``."""
+    names = ["_".join(["bin", *re.findall(r"\w+", text_of(statistic))]) for statistic in statistics]
     clash = len({*names, *(f"{name}_end" for name in names), *OWN_NAMES}) < 4 + len(set(OWN_NAMES))
     return tuple(f"{name}_{index}" if clash else name for index, name in enumerate(names))
 

@@ -135,7 +135,7 @@ def _notes(result: xr.Dataset) -> list[str]:
     last, when = _last_time(result[[name for name in NOTES if name in result and is_statistic(result[name])]])
     lines = []
     if "probability_given" in last:
-        lines.append(f"The condition holds on {_shares(last['probability_given'])} of paths.")
+        lines.append(f"The given condition holds on {_shares(last['probability_given'])} of paths.")
     if "stopped" in last and last["stopped"].min() < 1:
         lines.append(f"{_shares(last['stopped'])} of paths have stopped{when if 'at time' in when else ''}.")
     if "censored" in last and last["censored"].max() > 0:

@@ -17,6 +17,7 @@ from vecssa.estimators.combined import Combined, Formulas
 from vecssa.estimators.multilevel import Multilevel
 from vecssa.estimators.question import Question
 from vecssa.estimators.solving import Solution
+from vecssa.estimators.statistics import text_of
 from vecssa.kernels.arrays import Floats
 from vecssa.methods.base import Method
 from vecssa.methods.direct import Direct
@@ -33,12 +34,9 @@ def suiting(asked: Asked, ladder: Multilevel | None, control_variates: bool | No
     return asked.suiting(levels, lambda each: ladder and ladder.checked(each.ensemble.network), controlled)
 
 
-def formulated(asked: Asked) -> tuple[Question, Formulas | None, list[str]]:
-    """The question to sample, the formulas of its means if the answers are not those, and the answers' texts."""
-    if asked.is_composite:
-        return composed(asked)
-    question = asked.question()
-    return question, None, [probe.text for probe in question.probes[: len(asked.rows)]]
+def formulated(asked: Asked) -> tuple[Question, Formulas | None]:
+    """The question to sample and, if the answers are not its means, their formulas."""
+    return composed(asked) if asked.is_composite else (asked.question(), None)
 
 
 def scouted(asked: Asked, ladder: Multilevel | None, controls: bool | None, accuracy: Accuracy) -> Asked:
@@ -162,9 +160,9 @@ class Answering:
             )
         return result
 
-    def attrs(self, text: str) -> dict[str, Any]:
+    def attrs(self) -> dict[str, Any]:
         attrs = solution_attrs(self.asked.call.verb, self.solution, self.solution.question)
-        return with_question(attrs | {"statistic": text}, self.asked)
+        return with_question(attrs, self.asked)
 
 
 def shares_of_paths(asked: Asked, method: Method) -> dict[str, Any]:
@@ -185,9 +183,9 @@ def shares_of_paths(asked: Asked, method: Method) -> dict[str, Any]:
 def with_question(attrs: Mapping[str, Any], asked: Asked) -> dict[str, Any]:
     """A result's attributes, with all that was asked beside the statistic."""
     ensemble, found = asked.sides[0].own, dict(attrs)
-    found |= asked.call.attrs(ensemble)
+    found |= asked.call.attrs(ensemble, statistic="; ".join(dict.fromkeys(map(text_of, asked.statistics))))
     if asked.given is not None:
-        found["given"] = asked.given_text().removeprefix(", given ")
+        found["given"] = text_of(asked.given)
     if pool := ensemble.own_paths:
         note = (
             f"This is for the pool of {pool:,} per-path values that was given. The interval leaves out their own "

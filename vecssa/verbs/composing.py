@@ -46,30 +46,26 @@ class Composer:
         )
         return self._row(probe if given is None else WhereProbe(self.probes[given], probe), key)
 
-    def answer(self, statistic: object, view: View) -> tuple[Expression, str]:
-        """A statistic's answer in one view, and its text."""
+    def answer(self, statistic: object, view: View) -> Expression:
         given = self.given(view)
         if isinstance(statistic, Variance | Covariance):
-            self._asked.probe(statistic, view)
-            *probes, text = statistic.factors(view, self._asked.readings)
+            self._asked.probe(statistic, view)  # for its checks
+            probes = statistic.factors(view, self._asked.readings)
             a, b = (self.row(*each) for each in zip([*statistic.parts()] * 2, probes, strict=False))
-            return self.formulas.covariance(given, a, b), text
+            return self.formulas.covariance(given, a, b)
         if isinstance(statistic, Derived):
             return self._derived(statistic, view)
-        inner = statistic.formula if isinstance(statistic, Quantile) else statistic
-        row = self.row(inner, probe := self._asked.probe(inner, view))
         if isinstance(statistic, Quantile):
-            return self.formulas.quantile(
-                given, row, statistic.q
-            ), f"{100 * statistic.q:g}% quantile of {probe.text}"
-        return self.formulas.mean(given, row), probe.text
+            row = self.row(statistic.formula, self._asked.probe(statistic.formula, view))
+            return self.formulas.quantile(given, row, statistic.q)
+        return self.formulas.mean(given, self.row(statistic, self._asked.probe(statistic, view)))
 
-    def _derived(self, statistic: Derived, view: View) -> tuple[Expression, str]:
+    def _derived(self, statistic: Derived, view: View) -> Expression:
         node, parameters = parse(statistic.formula), view.own.model.parameters
         values: dict[str, Expression | float] = {}
         for name in sorted(names_in(node)):
             if name in statistic.statistics or name in parameters or name == "time":
-                values[name] = self.answer(statistic.statistics.get(name, name), view)[0]
+                values[name] = self.answer(statistic.statistics.get(name, name), view)
             elif name in CONSTANTS:
                 values[name] = CONSTANTS[name]
             else:
@@ -85,22 +81,21 @@ class Composer:
             raise ModelError(
                 "The formula of Derived cannot sum or index. Do that in the statistics that it names."
             )
-        return substitute(node, values), statistic.formula
+        return substitute(node, values)
 
 
-def composed(asked: Asked) -> tuple[Question, Formulas, list[str]]:
-    """The question of the means, the formulas of each answer and then of each note, and the answers' texts."""
-    composer, texts = Composer(asked), []
+def composed(asked: Asked) -> tuple[Question, Formulas]:
+    """The question of the means, and the formulas of each answer and then of each note."""
+    composer = Composer(asked)
     formulas = composer.formulas
     for statistic, views in asked.rows:
-        (first, text), *second = (composer.answer(statistic, view) for view in views)
-        formulas.answers.append(subtract(first, second[0][0]) if second else first)
-        texts.append(text)
-    formulas.wanted = len(texts)
+        first, *second = (composer.answer(statistic, view) for view in views)
+        formulas.answers.append(subtract(first, *second) if second else first)
+    formulas.wanted = len(asked.rows)
     for note in asked.notes:
         chance = formulas.chance(composer.given(note.view))
-        formulas.answers.append(composer.answer(note.statistic, note.view)[0] if note.conditional else chance)
-    return asked.of_probes(composer.probes), formulas, texts
+        formulas.answers.append(composer.answer(note.statistic, note.view) if note.conditional else chance)
+    return asked.of_probes(composer.probes), formulas
 
 
 def where_given(asked: Asked) -> Question:

@@ -157,7 +157,7 @@ def distribution(
         warn(
             f"{outside:.0%} of the probability lies outside the bins, which distorts the density. Widen them."
         )
-    return result.assign_attrs(answering.attrs(inner.text))
+    return result.assign_attrs(answering.attrs())
 
 
 def _unbinned(asked: Asked) -> Question:

@@ -128,32 +128,24 @@ def estimate(
     identity, answering = fingerprint(asked), None
     with runner:
         asked = scouted(asked, ladder, controls, accuracy)
-        question, formulas, texts = formulated(asked)
-        answering = Answering(asked, question, formulas, asked.layout()[0], accuracy, kept)
+        answering = Answering(asked, *formulated(asked), asked.layout()[0], accuracy, kept)
         answering.solve(ladder, controls, resume)
     if answering is None:
         raise KeyboardInterrupt
 
-    result = answering.dataset(_long_name(asked, texts[0]), resumable=True)
+    result = answering.dataset(_long_name(asked), resumable=True)
     units = described(model, _measured_in(statistic))
     units.pop("long_name")
     for name in ("estimate", "standard_error", "half_width"):
         result[name].attrs |= units
-    attrs = answering.attrs("; ".join(dict.fromkeys(texts))) | {"question": identity}
+    attrs = answering.attrs() | {"question": identity}
     return result.assign_attrs(attrs | ({} if baseline is None else {"baseline": _baseline_text(baseline)}))
 
 
-def _long_name(asked: Asked, text: str) -> str:
-    statistic = asked.statistic
-    kind = (
-        "probability of "
-        if isinstance(statistic, Reached)
-        else ""
-        if isinstance(statistic, BetweenPaths)
-        else "mean of "
-    )
-    name = kind + (text if asked.labelled is None else "statistic")
-    return name + asked.given_text() + ", less the baseline's" * (asked.baseline is not None)
+def _long_name(asked: Asked) -> str:
+    kind = "probability of " if isinstance(asked.statistic, Reached) else "mean of "
+    name = kind * (not isinstance(asked.statistic, BetweenPaths)) + asked.text + asked.given_text
+    return name + ", less the baseline's" * (asked.baseline is not None)
 
 
 def _measured_in(statistic: object) -> str:

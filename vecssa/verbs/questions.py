@@ -18,7 +18,7 @@ from vecssa.estimators.long_run import BUDGET, find_burn_in, find_horizon
 from vecssa.estimators.multilevel import Multilevel
 from vecssa.estimators.path_statistics import Censored, FirstPassage, Passage, Stopped
 from vecssa.estimators.question import Question
-from vecssa.estimators.statistics import Probe, TimeAverage, View, parts_of_statistic
+from vecssa.estimators.statistics import Probe, TimeAverage, View, parts_of_statistic, text_of
 from vecssa.execution.runner import Task
 from vecssa.kernels.arrays import Floats
 from vecssa.kernels.network.ensemble import Ensemble
@@ -51,9 +51,7 @@ def read_statistics(statistic: object) -> dict[str, object] | None:
     if isinstance(statistic, Mapping):
         labelled = {str(key): value for key, value in statistic.items()}
     else:
-        labelled = {
-            s if isinstance(s, str) else getattr(s, "__name__", None) or repr(s): s for s in statistic
-        }
+        labelled = {text_of(each): each for each in statistic}
     if len(labelled) < len(statistic):
         raise ModelError("Two of the statistics have one label. Give a dict with a different key for each.")
     return labelled
@@ -241,8 +239,13 @@ class Asked:
         asked = statistic.formula if in_long_run and isinstance(statistic, TimeAverage) else statistic
         return probe_of(asked, view, self.readings if times is None else times)
 
+    @property
+    def text(self) -> str:
+        return text_of(self.statistic) if self.labelled is None else "statistic"
+
+    @property
     def given_text(self) -> str:
-        return "" if self.given is None else f", given {self.probe(self.given, self.sides[0]).text}"
+        return "" if self.given is None else f", given {text_of(self.given)}"
 
     def of_probes(self, probes: Sequence[Probe], carried: int = 0) -> Question:
         abandons = self.stops_early and self.only_passages and self.ensemble.network.spatial

@@ -47,7 +47,7 @@ class _Quotients:
         """The difference quotient at a multiple of the first step."""
         self.runs += 1
         asked = scouted(self.pair(nudge, multiple), self.ladder, self.controls, accuracy)
-        question, formulas, texts = composed(asked)
+        question, formulas = composed(asked)
         _, step, one_sided = nudge.interval(multiple)
         sweep = dict(asked.ensemble.sweep)
         scale = (nudge.value if self.relative else 1) / step
@@ -70,7 +70,7 @@ class _Quotients:
             one_sided.values,
             {"long_name": "whether the difference is one-sided"},
         )
-        return result.assign_attrs(answering.attrs("; ".join(dict.fromkeys(texts))))
+        return result.assign_attrs(answering.attrs())
 
     def derivative(self, nudge: Nudge, accuracy: Accuracy) -> xr.Dataset:
         """Richardson's rule on two steps, which shrink until it changes the answer little."""

@@ -109,7 +109,7 @@ def sensitivity(
     runner = Runner(workers, executor, progress, max_seconds)
     call = VerbCall.read("sensitivity", model, times, start, until, parameters, initial, seed, runner)
     asked = Asked(call, statistic, OWN_NAMES, given, noted=False)
-    centre, _, texts = formulated(asked)
+    centre = formulated(asked)[0]
     accuracy, relative = Accuracy.read(atol, rtol, rmse, paths, confidence), flag(relative, "relative")
     names = read_wrt(wrt, centre.ensemble)
     steps, values = read_steps(step, names), {**model.parameters, **call.values}
@@ -121,9 +121,8 @@ def sensitivity(
         runner,
         samples_to_keep(whole_number(keep, "keep"), centre.outputs),
     )
-    text = texts[0] if asked.labelled is None else "statistic"
-    what = f"{'elasticity' if relative else 'derivative'} of {text} in {wrt if isinstance(wrt, str) else 'parameter'}"
-    what += asked.given_text()
+    kind, name = "elasticity" if relative else "derivative", wrt if isinstance(wrt, str) else "parameter"
+    what = f"{kind} of {asked.text} in {name}{asked.given_text}"
 
     def ask(name: str, value: Any) -> Question:
         return replace(asked, call=call.with_values({name: value})).question()
@@ -187,7 +186,6 @@ def sensitivity(
         parts.append(part.assign_coords(parameter=nudge.name))
     attrs = call.attrs(
         centre.ensemble,
-        statistic=centre.text,
         wrt=", ".join(names),
         method=repr(job.method),
         coupling="; ".join(dict.fromkeys(repr(pairing.coupling) for _, pairing in found)),

@@ -22,7 +22,10 @@ def _outputs(result: xr.Dataset) -> xr.Dataset:
 
 def _title(result: xr.Dataset) -> str:
     interval = f"{100 * result.attrs.get('confidence', 0.95):g}% interval"
-    return canvas.joined(canvas.when(result), interval, canvas.censored(result))
+    ends = "time" in result.dims and result["time"][-1] == np.inf
+    return canvas.joined(
+        canvas.when(result), interval, canvas.censored(result), "dashed in the end" * bool(ends)
+    )
 
 
 def draw_estimate(result: xr.Dataset, ax: Any) -> Any:
