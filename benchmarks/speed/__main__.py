@@ -11,7 +11,17 @@ from __future__ import annotations
 import argparse
 import sys
 
-from benchmarks.speed import against_peers, answers, floors, kernels, machines, real_models, scaling, space
+from benchmarks.speed import (
+    against_peers,
+    answers,
+    floors,
+    kernels,
+    machines,
+    questions,
+    real_models,
+    scaling,
+    space,
+)
 from benchmarks.speed.targets import PATHS, Settings
 from benchmarks.timing import machine, one_thread, print_table, timed
 
