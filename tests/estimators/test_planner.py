@@ -10,7 +10,7 @@ from benchmarks.cases import CASES
 from tests.laws import agrees, exact_law
 from vecssa.estimators.controls.adjoint import Adjoints, AdjointWeights
 from vecssa.estimators.controls.learned import LearnedWeights
-from vecssa.estimators.planning.rungs import families
+from vecssa.estimators.planning.candidate_levels import TimeScales, families
 from vecssa.estimators.question import Question
 from vecssa.kernels.observe.observers import Noise
 from vecssa.verbs.overrides import build_ensemble
@@ -115,9 +115,8 @@ def test_no_leap_offered_for_a_stiff_model_is_unstable():
     model = vs.Model({"A": 20_000, "B": 20_000, "C": 0}, [R("A <-> B", rate=(500, 500)), R("B -> C", rate=1)])
     ensemble = build_ensemble(model, 1, None, None)
     adjoints = Adjoints(Question(ensemble, np.ones(1), ["C"]))
-    offered = [
-        rung.method for rungs in families(ensemble.network, adjoints.paths, adjoints.events) for rung in rungs
-    ]
+    levels = families(ensemble.network, 1, adjoints.paths, TimeScales.of(adjoints.paths), adjoints.events)
+    offered = [level.method for family in levels for level in family]
     assert 1 / 4000 < max(method.tau for method in offered if isinstance(method, vs.TauLeap)) < 2 / 1000
 
 

@@ -6,47 +6,65 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from vecssa.kernels.arrays import Floats
+from vecssa.kernels.arrays import Floats, Integers
 
 
 @dataclass(frozen=True)
 class Moments:
-    """The count, mean, sums of 2nd to 4th powers about the mean, and extremes, of several outputs."""
+    """For each of several outputs: the count, mean, sums of 2nd to 4th powers about the mean, and extremes.
 
-    count: int
+    `remainder` is what rounding took from the mean, so that it does not build up as samples are added.
+    """
+
+    count: Floats
     mean: Floats
     second: Floats
     third: Floats
     fourth: Floats
     least: Floats
     most: Floats
+    remainder: Floats | float = 0.0
 
     @classmethod
     def empty(cls, outputs: int) -> Moments:
-        zeros = np.zeros(outputs)
-        return cls(0, zeros, zeros, zeros, zeros, zeros + np.inf, zeros - np.inf)
+        count, mean, second, third, fourth, least, most, remainder = np.zeros((8, outputs))
+        return cls(count, mean, second, third, fourth, least + np.inf, most - np.inf, remainder)
 
     @classmethod
     def of(cls, values: Floats) -> Moments:
         """From `values` (output, sample)."""
-        least, most = values.min(axis=1), values.max(axis=1)
-        mean = np.clip(values.mean(axis=1), least, most)  # so that a constant has no variance at all
-        deviation = values - mean[:, None]
-        square = deviation * deviation
+        first = values[:, 0]
+        deviation = values - first[:, None]  # so that a constant has no variance at all
+        offset = deviation.mean(axis=1)
+        deviation -= offset[:, None]
+        mean, square = first + offset, deviation * deviation
         third, fourth = (np.einsum("os,os->o", square, power) for power in (deviation, square))
-        return cls(values.shape[1], mean, square.sum(axis=1), third, fourth, least, most)
+        count, extremes = (
+            np.full(len(values), float(values.shape[1])),
+            (values.min(axis=1), values.max(axis=1)),
+        )
+        return cls(count, mean, square.sum(axis=1), third, fourth, *extremes, offset - (mean - first))
+
+    def among(self, places: Integers, outputs: int) -> Moments:
+        """The same at these places among more outputs, the rest of which have no samples."""
+        whole = Moments.empty(outputs)
+        for name, values in vars(self).items():
+            getattr(whole, name)[places] = values
+        return whole
 
     def __add__(self, other: Moments) -> Moments:
         """The moments of both samples together (Pébay, 2008)."""
-        if not self.count or not other.count:
-            return self if self.count else other
         count = self.count + other.count
-        p, q = self.count / count, other.count / count
-        shift = other.mean - self.mean
+        p, q = self.count / np.maximum(count, 1), other.count / np.maximum(count, 1)
+        step = q * (other.mean - self.mean)
+        rough = self.mean + step
+        remainder = p * self.remainder + q * other.remainder + (step - (rough - self.mean))
+        mean = rough + remainder
+        shift = ((other.mean - self.mean) + (other.remainder - self.remainder)) * (p * q > 0)
         between = count * p * q * shift**2
         return Moments(
             count,
-            self.mean + q * shift,
+            mean,
             self.second + other.second + between,
             self.third + other.third + shift * (between * (p - q) + 3 * (p * other.second - q * self.second)),
             self.fourth
@@ -56,11 +74,12 @@ class Moments:
             + 4 * shift * (p * other.third - q * self.third),
             np.minimum(self.least, other.least),
             np.maximum(self.most, other.most),
+            remainder - (mean - rough),
         )
 
     @property
     def variance(self) -> Floats:
-        return self.second / (self.count - 1) if self.count > 1 else np.full(self.mean.shape, np.nan)
+        return self.second / np.where(self.count > 1, self.count - 1, np.nan)
 
     @property
     def skewness(self) -> Floats:

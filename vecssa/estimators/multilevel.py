@@ -100,5 +100,9 @@ class Multilevel(Choice):
 
 def refinement(coarse: Method, fine: Method) -> float | None:
     """How many times finer `fine` steps, if both are one kind of method with one step size."""
-    sizes = astuple(coarse) + astuple(fine) if type(coarse) is type(fine) else ()
-    return sizes[0] / sizes[1] if len(sizes) == 2 and isinstance(sizes[0], int | float) else None
+    if type(coarse) is not type(fine) or not astuple(coarse):
+        return None
+    (first, *rest), (second, *others) = astuple(coarse), astuple(fine)
+    return (
+        first / second if rest == others and coarse.whole_counts and isinstance(first, int | float) else None
+    )

@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
-import numpy as np
-
+from vecssa.errors import SimulationError
 from vecssa.estimators.accuracy import Accuracy
 from vecssa.estimators.driver import Driver
 from vecssa.estimators.ladder import LadderRun
 from vecssa.estimators.multilevel import Multilevel
 from vecssa.estimators.planner import prepare
+from vecssa.estimators.planning.plan import Plan
 from vecssa.estimators.question import Question
 from vecssa.execution.runner import Runner
 
@@ -25,15 +25,30 @@ class Solution:
     seed: int
     runner: Runner
     keep: int = 0
-    reason: str = ""
     converged: bool = False
-    _run: LadderRun | None = None
+    forecast: float | None = None  # the plan's counted work
+    _runs: list[tuple[LadderRun, str]] = field(default_factory=list)
+
+    @property
+    def _best(self) -> tuple[LadderRun, str]:
+        """The plan's run, unless time ran out while the pilots' paths were still the better answer."""
+        if not self._runs:  # Ctrl-C came during planning, so there is nothing to return
+            raise KeyboardInterrupt
+        return max(
+            self._runs,
+            key=lambda each: (
+                each[0].unbiased and bool(each[0].driver.sampled),
+                bool(each[0].driver.sampled),
+            ),
+        )
 
     @property
     def run(self) -> LadderRun:
-        if self._run is None:  # Ctrl-C came during planning, so there is nothing to return
-            raise KeyboardInterrupt
-        return self._run
+        return self._best[0]
+
+    @property
+    def reason(self) -> str:
+        return self._best[1]
 
     def solve(
         self,
@@ -42,25 +57,33 @@ class Solution:
         restore: Callable[[Driver], None] | None = None,
     ) -> Solution:
         """Call inside the runner's context. `restore` fills the levels from an earlier result."""
-        question = self.question
         if ladder is not None and control_variates is not None:
             ladder = replace(ladder, control_variates=control_variates and (ladder.control_variates or True))
-        plan = prepare(question, self.accuracy, ladder, control_variates is not False, self.seed, self.runner)
-        for attempt in plan.attempts():
-            driver = Driver(
-                question.reported_units(), self.seed, self.runner, self.keep, report=question.reported
-            )
-            self._run, self.reason = (
-                LadderRun(question, attempt.ladder, driver, attempt.controls),
-                attempt.reason,
-            )
-            if attempt.pilot is not None and driver.units.size == question.outputs:
-                driver.levels[0] = replace(
-                    attempt.pilot, kept=[np.hstack(attempt.pilot.kept)[:, : self.keep]]
-                )
-            if restore:
-                restore(driver)
-            with attempt.falling_back():
-                self.converged = self._run.reach(self.accuracy)
-                break
+        plan = prepare(
+            self.question, self.accuracy, ladder, control_variates is not False, self.seed, self.runner
+        )
+        self.forecast = plan.work
+        try:
+            self._carry_out(plan, restore)
+        except SimulationError:
+            # A leap can reach states that no exact path does. If we chose to leap, that must not fail the call.
+            if plan.fallback is None:
+                raise
+            self._carry_out(plan.fallback, restore)
         return self
+
+    def _carry_out(self, plan: Plan, restore: Callable[[Driver], None] | None) -> None:
+        self._runs = [(self._begin(each, restore), each.reason) for each in (plan, plan.reserve) if each]
+        self.converged = self._runs[0][0].reach(self.accuracy)
+
+    def _begin(self, plan: Plan, restore: Callable[[Driver], None] | None) -> LadderRun:
+        question = self.question
+        units, demanded = question.reported_units(), question.demanded
+        driver = Driver(units, self.seed, self.runner, self.keep, report=question.reported, demanded=demanded)
+        run = LadderRun(question, plan.ladder, driver, plan.controls, plan.in_time)
+        driver.risks = plan.risks
+        if restore:
+            restore(driver)
+        if plan.first and not driver.levels[0].paths:
+            driver.adopt(plan.first)
+        return run

@@ -10,11 +10,14 @@ import xarray as xr
 
 from vecssa.errors import warn
 from vecssa.estimators.accuracy import Accuracy
-from vecssa.estimators.driver import Driver, Level
+from vecssa.estimators.driver import Driver
+from vecssa.estimators.levels import SampledLevel
 from vecssa.estimators.moments import Moments
 from vecssa.estimators.question import Question
 from vecssa.estimators.solving import Solution
+from vecssa.kernels import plan_costs
 from vecssa.kernels.arrays import Floats
+from vecssa.methods.hybrid import Deterministic
 from vecssa.results.labels import provenance
 
 _BY_LEVEL = {
@@ -35,9 +38,11 @@ OWN_NAMES = (
         "level_cost",
         "level_trimmed",
         "level_method",
+        "point_paths",
     ),
     *("level", "path", "time", "statistic"),
 )
+_DURATIONS = ("years", 3.156e7), ("days", 86400), ("hours", 3600), ("minutes", 60), ("seconds", 1)
 HEAVY_TAILED = 100  # a kurtosis that points to pairs coming apart
 _MOST_KEPT = 1 << 24  # numbers in `samples`
 
@@ -82,7 +87,8 @@ def estimate_variables(
             [level.plain.variance for level in levels], "variance without controls"
         ),
         "level_decoupled": by_level(
-            [_decoupled(each) * bool(i) for i, each in enumerate(kept)], "share of pairs that came apart"
+            [_decoupled(each[:, : None if i else 0]) for i, each in enumerate(kept)],
+            "share of pairs that came apart",
         ),
         "level_paths": by_level([level.paths for level in levels], "paths"),
         "level_cost": by_level([level.cost for level in levels], "counted work per path"),
@@ -100,6 +106,16 @@ def solution_dataset(
 ) -> xr.Dataset:
     run = solution.run
     variables = estimate_variables(run.driver, solution.accuracy, sizes, long_name, units)
+    sweep, counts = solution.question.ensemble.sweep, run.driver.counts
+    if sweep:
+        shaped = counts.astype(np.int64).reshape(-1, *sweep.values())
+        variables["point_paths"] = (
+            ("level", *sweep),
+            shaped,
+            {"long_name": "paths at each point of the sweep"},
+        )
+    if isinstance(run.last_method, Deterministic) and len(run.driver.sampled) < len(run.ladder.levels):
+        variables["half_width"][1][...] = np.inf  # the rate equations say nothing of their own error
     variables["converged"] = (), solution.converged, {"long_name": "whether the accuracy was met"}
     variables["unbiased"] = (), run.unbiased, {"long_name": "whether the last level is exact"}
     if solution.accuracy.rmse is not None:
@@ -127,7 +143,12 @@ def solution_attrs(verb: str, solution: Solution, question: Question) -> dict[st
         reason=solution.reason,
         **solution.accuracy.attrs(),
         **report_doubts(
-            solution.run.driver, solution.accuracy, solution.converged, cure, verb == "distribution"
+            solution.run.driver,
+            solution.accuracy,
+            solution.converged,
+            cure,
+            verb == "distribution",
+            solution.forecast,
         ),
     )
 
@@ -136,40 +157,77 @@ def _decoupled(samples: Floats) -> Floats:
     """The share of samples (output, path) that lie ten times the width of their middle half from its centre."""
     if samples.shape[1] < 2:
         return np.zeros(len(samples))
-    low, middle, high = np.percentile(samples, [25, 50, 75], axis=1, keepdims=True)
-    return (np.abs(samples - middle) > 10 * (high - low)).mean(axis=1)
+    taken = np.count_nonzero(~np.isnan(samples), axis=1)
+    places = (np.maximum(taken - 1, 0)[:, None] * np.array([0.25, 0.5, 0.75])).round().astype(np.intp)
+    low, middle, high = np.take_along_axis(np.sort(samples, axis=1), places, axis=1).T[..., None]
+    return (np.abs(samples - middle) > 10 * (high - low)).sum(axis=1) / np.maximum(taken, 1)
 
 
 def report_doubts(
-    driver: Driver, accuracy: Accuracy, converged: bool, cure: str, bounded: bool = False
+    driver: Driver,
+    accuracy: Accuracy,
+    converged: bool,
+    cure: str,
+    bounded: bool = False,
+    forecast: float | None = None,
 ) -> dict[str, str]:
     """Warn where the interval may mislead, and give attributes that describe anything unusual.
 
-    Rare values are to be expected of `bounded` outputs, such as the bins of a distribution's tail.
+    Rare values are to be expected of `bounded` outputs, such as the bins of a distribution's tail. `forecast` is
+    the counted work of the whole plan.
     """
-    notes = []
+    notes, attrs = list(driver.doubts), {}
     if stopped := driver.runner.stopped if not converged else None:
-        progress = cure if driver.paths.min() >= 2 else "There is no estimate yet."
-        warn(f"Stopped by {stopped} before the accuracy was met. {progress}")
-    if driver.paths.min() >= 2 and not bounded:
-        kurtoses = [float(np.nan_to_num(level.moments.kurtosis).max()) for level in driver.levels]
-        for index, (level, kurtosis) in enumerate(zip(driver.levels, kurtoses, strict=True)):
-            if kurtosis > HEAVY_TAILED:
-                cause = (
-                    "a few pairs came apart (decoupling)" if index else "a few paths lie far from the rest"
-                )
-                notes.append(f"Level {index} has a kurtosis of {kurtosis:.0f}: {cause}.")
-                if kurtosis > level.paths / 4 and accuracy.paths is not None:
-                    warn(f"{notes[-1]} Its variance rests on a handful of samples, so use more paths.")
-        if driver.silent().all(axis=0).any():
-            notes.append(
-                "Some samples never varied, so their interval only bounds what could have been missed."
+        attrs["stopped_by"] = stopped
+        warn(
+            f"Stopped by {stopped} before the accuracy was met. {_progress(driver, accuracy, cure, forecast)}",
+            "stopped",
+        )
+    if driver.sampled and not bounded:
+        notes += _tail_notes(driver, accuracy, converged)
+    return attrs | ({"diagnostics": " ".join(notes)} if notes else {})
+
+
+def _progress(driver: Driver, accuracy: Accuracy, cure: str, forecast: float | None) -> str:
+    """What a call that was stopped has, and how long it would still take."""
+    seconds = driver.seconds_left(accuracy)
+    if np.isnan(seconds) and forecast:
+        seconds = forecast / plan_costs.SECOND
+    needs = ""
+    if 0 < seconds < np.inf:
+        unit, size = next((each for each in _DURATIONS if seconds >= 2 * each[1]), _DURATIONS[-1])
+        needs = f"That would take about {float(f'{seconds / size:.2g}'):,g} more {unit}. "
+    if not driver.sampled:
+        return f"{needs}No path has finished, so there is no estimate yet."
+    if len(driver.sampled) < len(driver.levels):
+        needs += "No path of the last level could finish, so the estimate is biased, and its interval leaves that out. "
+    return needs + cure
+
+
+def _tail_notes(driver: Driver, accuracy: Accuracy, converged: bool) -> list[str]:
+    notes, demanded = [], driver.demanded
+    for index, level in enumerate(driver.sampled):
+        if (kurtosis := float(np.nan_to_num(level.moments.kurtosis)[demanded].max())) > HEAVY_TAILED:
+            cause = "a few pairs came apart (decoupling)" if index else "a few paths lie far from the rest"
+            notes.append(f"Level {index} has a kurtosis of {kurtosis:.0f}: {cause}.")
+            if kurtosis > level.paths / 4 and accuracy.paths is not None:
+                warn(f"{notes[-1]} Its variance rests on a handful of samples, so use more paths.")
+    silent = driver.silent()[:, demanded]
+    if silent.all(axis=0).any():
+        notes.append("Some samples never varied, so their interval only bounds what could have been missed.")
+        if silent.all() and converged:
+            warn(
+                f"All {driver.paths[0]:,.0f} samples were equal. The interval bounds what rarer events could add."
             )
-            if driver.silent().all() and converged:
-                warn(
-                    f"All {driver.paths[0]:,.0f} samples were equal. The interval bounds what rarer events could add."
-                )
-    return ({"diagnostics": " ".join(notes)} if notes else {}) | ({"stopped_by": stopped} if stopped else {})
+    if driver.risks and driver.risks.causes:
+        widening = (
+            driver.guarded_variance() / (driver.guarded_variance(with_risks=False) + 1e-300)
+        ) * demanded
+        if widening.max() > 2:
+            base = driver.levels[0]
+            cause = driver.risks.worst(base.moments.count, base.plain.variance, int(widening.argmax()))
+            notes.append(f"The interval allows for {cause}.")
+    return notes
 
 
 def restore(result: xr.Dataset, dims: Sequence[str], driver: Driver) -> None:
@@ -177,21 +235,29 @@ def restore(result: xr.Dataset, dims: Sequence[str], driver: Driver) -> None:
         _restore_level(level, result.isel(level=index), dims)
 
 
-def _restore_level(level: Level, stored: xr.Dataset, dims: Sequence[str]) -> None:
+def _restore_level(level: SampledLevel, stored: xr.Dataset, dims: Sequence[str]) -> None:
     """Fill a fresh level from its part of an earlier result."""
-    count = int(stored["level_paths"])
-    if count < 2:
+    paths = int(stored["level_paths"])
+    if paths < 2:
         return
 
     def flat(name: str) -> Floats:
-        return stored[name].transpose(*dims).values.reshape(-1).astype(np.float64)
+        return (
+            stored[name]
+            .broadcast_like(stored["level_mean"])
+            .transpose(*dims)
+            .values.reshape(-1)
+            .astype(np.float64)
+        )
 
+    count = flat("point_paths" if "point_paths" in stored else "level_paths")
     second = flat("level_variance") * (count - 1)
     third = np.nan_to_num(flat("level_skewness")) * second * np.sqrt(second / count)
     fourth = np.nan_to_num(flat("level_kurtosis")) * second * second / count
     mean, least, most = flat("level_mean"), flat("level_min"), flat("level_max")
     level.moments = Moments(count, mean, second, third, fourth, least, most)
     level.plain = Moments(count, mean, flat("level_plain_variance") * (count - 1), third, fourth, least, most)
-    level.work, level.trimmed = float(stored["level_cost"]) * count, int(stored["level_trimmed"])
+    level.paths, level.trimmed = paths, int(stored["level_trimmed"])
+    level.work = float(stored["level_cost"]) * float(count.mean())
     samples = stored["samples"].transpose(*dims, "path").values.reshape(mean.size, -1)
-    level.kept = [samples[:, ~np.isnan(samples[0])]]
+    level.kept = [samples[:, ~np.isnan(samples).all(axis=0)]]

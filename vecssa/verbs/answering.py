@@ -18,7 +18,6 @@ from vecssa.estimators.multilevel import Multilevel
 from vecssa.estimators.question import Question
 from vecssa.estimators.solving import Solution
 from vecssa.estimators.statistics import text_of
-from vecssa.kernels.arrays import Floats
 from vecssa.methods.base import Method
 from vecssa.methods.direct import Direct
 from vecssa.results.answers import ROW, every_row, first_rows, for_resuming, note_variables, stored_centre
@@ -48,19 +47,6 @@ def scouted(asked: Asked, ladder: Multilevel | None, controls: bool | None, accu
     return asked.scouted(rows, ladder, plans)
 
 
-@dataclass(frozen=True)
-class _OfDemanded(Accuracy):
-    """An accuracy that asks nothing of the last `carried` outputs."""
-
-    carried: int = 0
-
-    def allowed_variance(self, size: Floats) -> Floats:
-        allowed = super().allowed_variance(size)
-        if size.ndim == 1 and size.size > self.carried:
-            allowed[size.size - self.carried :] = 1e200
-        return allowed
-
-
 @dataclass
 class Answering:
     """It is filled in as the work goes on, so that Ctrl-C leaves what is finished.
@@ -78,10 +64,6 @@ class Answering:
 
     def __post_init__(self) -> None:
         call, question = self.asked.call, self.question
-        formulas = self.formulas
-        carried = len(formulas.parts) + 64 * len(formulas.quantiles) if formulas else question.carried
-        if carried:
-            self.accuracy = _OfDemanded(**vars(self.accuracy), carried=carried * question.cells)
         settings = self.accuracy, call.seed, call.runner, samples_to_keep(self.keep, question.outputs)
         self._job = (
             CombinedSolution(question, self.formulas, *settings)

@@ -2,122 +2,212 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import copy
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
+from vecssa.errors import whole_number
 from vecssa.estimators.controls import mean_field
-from vecssa.estimators.controls.base import MOST_KNOTS, Fitted, Martingale, NoControl, Weights, knot_count
+from vecssa.estimators.controls.base import (
+    MOST_KNOTS,
+    Fitted,
+    Martingale,
+    NoControl,
+    Weights,
+    knot_count,
+    relevant_counts,
+)
 from vecssa.estimators.controls.mean_field import MeanPath
+from vecssa.estimators.controls.thresholds import RestOfNoise, SignalSet
 from vecssa.estimators.question import Question
+from vecssa.kernels import plan_costs
 from vecssa.kernels.arrays import Floats
-from vecssa.kernels.observe.observers import Noise
+from vecssa.kernels.heartbeat import heartbeat
 from vecssa.methods.base import Method
 from vecssa.methods.tau_leap import TauLeap
-from vecssa.model.expression import ZERO
+from vecssa.model.expression import TIME, ZERO, evaluate
 
 _MOST_EULER_STEPS = 2500  # finer leaps are close enough to the rate equations
-_MOST_WEIGHTS = 1 << 24
+_MOST_WEIGHTS = 1 << 25
+_EXPONENTIATED = 64  # counts, up to which the Jacobians are held all at once
 
 
 @dataclass(frozen=True, repr=False)
 class AdjointWeights(Weights):
-    def fit(self, question: Question, rng: np.random.Generator | None = None) -> Adjoints:
-        return Adjoints(question)
+    """Weights from the rate equations, which stay constant between at most `knots` times."""
+
+    knots: int = MOST_KNOTS
+
+    def __post_init__(self) -> None:
+        self._set(knots=whole_number(self.knots, "knots", 2))
 
 
 @dataclass(frozen=True)
 class _Adjoint:
-    """`cells` (cell, count, output): how noise in each cell of the mesh moves each statistic at each time."""
+    """`cells` (cell, count, output): how noise in each cell of the mesh moves each signal at each time."""
 
     path: MeanPath
     cells: Floats
 
-    def averages(self, knots: Floats) -> Floats:
-        """The mean weight between knots."""
-        mesh = self.path.mesh
-        integral = np.cumsum(self.cells * np.diff(mesh)[:, None, None], axis=0)
+    def averages(self, knots: Floats, values: Floats | None = None) -> Floats:
+        """The mean between knots of the weights, or of other `values` (cell, ..., output)."""
+        mesh, cells = self.path.mesh, self.cells if values is None else values
+        integral = np.cumsum(cells * np.diff(mesh)[:, None, None], axis=0)
         cell = np.clip(np.searchsorted(mesh, knots) - 1, 0, mesh.size - 2)
-        at_knots = integral[cell] - self.cells[cell] * (mesh[cell + 1] - knots)[:, None, None]
+        at_knots = integral[cell] - cells[cell] * (mesh[cell + 1] - knots)[:, None, None]
         return np.diff(at_knots, axis=0) / np.diff(knots)[:, None, None]
 
-    def noise(self, weights: Floats) -> Floats:
-        """The variance that `weights` gather per unit of time, over (cell, output)."""
-        rates, change = self.path.rates(), self.path.network.stoichiometry.matrix
-        per_firing = (change.T @ weights.transpose(1, 0, 2).reshape(weights.shape[1], -1)).reshape(
-            len(rates), len(weights), -1
-        )
-        return np.einsum("jc,jco->co", (rates[:, 1:] + rates[:, :-1]) / 2, per_firing**2)
+    def _by_channel(self, weights: Floats) -> tuple[Floats, Floats]:
+        """The propensities over (channel, cell), and the weight of a firing over (channel, cell, output)."""
+        rates, change = self.path.rates, self.path.network.stoichiometry.matrix
+        per_firing = change.T @ weights.transpose(1, 0, 2).reshape(weights.shape[1], -1)
+        return (rates[:, 1:] + rates[:, :-1]) / 2, per_firing.reshape(len(rates), len(weights), -1)
 
+    def noise(self, weights: Floats, power: int = 2) -> Floats:
+        """The cumulant that `weights` gather per unit of time, over (cell, output)."""
+        rates, per_firing = self._by_channel(weights)
+        return np.einsum("jc,jco->co", rates, per_firing**power)
+
+    @cached_property
+    def gathering(self) -> Floats:
+        return self.noise(self.cells)
+
+    @cached_property
+    def variance(self) -> Floats:
+        """Of each output, in the linear noise approximation."""
+        return np.diff(self.path.mesh) @ self.gathering
+
+    def _share(self, noise: Floats) -> Floats:
+        return noise / np.where(self.variance > 0, self.variance, np.inf)
+
+    @cached_property
+    def largest_firing(self) -> Floats:
+        """The most that a firing moves each output, but for the rarest hundredth of a firing."""
+        rates, per_firing = self._by_channel(self.cells)
+        sizes = np.abs(per_firing).reshape(rates.size, -1)
+        expected, largest = (rates * np.diff(self.path.mesh)).reshape(-1), sizes.max(axis=0)
+        for _ in range(12):
+            largest = np.where(expected @ (sizes > largest / 2) < 0.01, largest / 2, largest)
+        return largest
+
+    @cached_property
     def knot_density(self) -> Floats:
         """Knots are best spent in proportion to the cube root of the noise that the weights' slope gathers."""
-        mesh, widths = self.path.mesh, np.diff(self.path.mesh)
-        variance = widths @ self.noise(self.cells)
+        mesh = self.path.mesh
         slopes = np.gradient(self.cells, (mesh[1:] + mesh[:-1]) / 2, axis=0)
-        return np.cbrt((self.noise(slopes) / np.where(variance > 0, variance, np.inf)).sum(axis=1))
+        return np.cbrt(self._share(self.noise(slopes)).sum(axis=1))
+
+    def noise_density(self, passing: bool) -> Floats:
+        """For weights that read the state, in proportion to the root of the noise. That of `passing` comes late."""
+        shares = self._share(self.gathering)
+        if passing:
+            rest = np.cumsum((shares * np.diff(self.path.mesh)[:, None])[::-1], axis=0)[::-1]
+            return (shares / (rest + 1e-6) ** 0.75).sum(axis=1)
+        return np.sqrt(shares.sum(axis=1))
+
+    def left_between(self, knots: Floats) -> float:
+        """The largest share of an output's variance that is left, as weights are held constant between knots."""
+        mesh = self.path.mesh
+        held = self.averages(knots)[np.searchsorted(knots, (mesh[1:] + mesh[:-1]) / 2) - 1]
+        return float(self._share(np.diff(mesh) @ self.noise(self.cells - held)).max())
 
 
 class Adjoints(Fitted):
+    """The rate equations at each point of the sweep, and their adjoint for every signal. Raises `NoControl`."""
+
     def __init__(self, question: Question) -> None:
-        self.question = question
+        self.question, self.signals, self.end = question, SignalSet(question), question.horizon
         self.network = network = question.ensemble.network
-        if not network.end or question.outputs * network.counted * 2 * MOST_KNOTS > _MOST_WEIGHTS:
+        ensemble, self.most_knots = question.ensemble, knot_count(network, np.inf)
+        outputs = len(self.signals) * question.times.size
+        if (
+            not self.end
+            or outputs * max(network.counted * ensemble.points, network.size) * 3 * self.most_knots
+            > _MOST_WEIGHTS
+        ):
             raise NoControl
-        ensemble = question.ensemble
         typical = ensemble.start_paths(np.arange(min(ensemble.own_paths or 1, 100)))
         self._columns = np.median(typical.reshape(len(typical), -1, ensemble.points), axis=1).T
         # A fast mode matters only just before an output, so the mesh closes in on the last.
-        near_end = network.end * (1 - 0.5 ** np.arange(6, 16, 0.5))
-        even = np.linspace(0, network.end, 2 * knot_count(network, np.inf) + 1)
-        wanted = np.unique([*even, *near_end, *self._output_knots()])
+        near_end = self.end * (1 - 0.5 ** np.arange(6, 16, 0.5))
+        wanted = np.unique(
+            [*np.linspace(0, self.end, 2 * self.most_knots + 1), *near_end, *self._output_knots()]
+        )
         self.paths = [mean_field.solve(network, column, wanted) for column in self._columns]
         self.events = float(np.mean([path.events_by(path.mesh)[-1] for path in self.paths]))
         self._adjoints: dict[Method | None, list[_Adjoint]] = {}
+        self._solved(None)
+
+    def with_knots(self, most: int) -> Adjoints:
+        fewer = copy.copy(self)
+        fewer.most_knots = knot_count(self.network, np.inf, most)
+        return fewer
 
     def _output_knots(self) -> Floats:
         times = self.question.times
         return times[:: -(-times.size // MOST_KNOTS)]
 
-    def _own_steps(self, method: Method) -> int | None:
-        steps = int(np.ceil(self.network.end / method.tau - 1e-9)) if isinstance(method, TauLeap) else None
-        return (
-            steps if steps and steps * self.network.counted**2 < 2e7 and steps <= _MOST_EULER_STEPS else None
-        )
+    def _has_own_map(self, method: Method | None) -> bool:
+        steps = self.end / method.tau if isinstance(method, TauLeap) else np.inf
+        return steps <= _MOST_EULER_STEPS and steps * self.network.counted**2 < 2e7
 
     def _solved(self, method: Method | None) -> list[_Adjoint]:
         """For each sweep point: the adjoint of a fixed-step leap's own Euler map, or of the rate equations."""
-        key = method if method and self._own_steps(method) else None
+        key = method if self._has_own_map(method) else None
         if key not in self._adjoints:
             paths = self.paths
             if isinstance(key, TauLeap):
-                paths = [mean_field.leap(self.network, column, key) for column in self._columns]
+                paths = [mean_field.leap(self.network, column, key, self.end) for column in self._columns]
             with np.errstate(all="ignore"):
                 self._adjoints[key] = [self._solve_backwards(path, euler=key is not None) for path in paths]
         return self._adjoints[key]
 
-    def _solve_backwards(self, path: MeanPath, euler: bool) -> _Adjoint:
-        from scipy.linalg import expm
+    def _stepper(self, path: MeanPath, euler: bool) -> Callable[[int, Floats], Floats]:
+        """Takes the adjoint back across a cell."""
+        from scipy.linalg import expm, lu_factor, lu_solve
 
         network, mesh, widths = self.network, path.mesh, np.diff(path.mesh)
-        jacobians = mean_field.jacobians(network, path.states, mesh).transpose(0, 2, 1)
-        if euler:
-            steps = np.eye(network.counted) + jacobians[:-1] * widths[:, None, None]
-        else:
-            steps = expm((jacobians[1:] + jacobians[:-1]) * (widths[:, None, None] / 2))
-        sources = self._sources(path)
-        cells = np.empty((widths.size, *sources.shape[1:]))
+        middles, identity = mesh[:-1] + widths / 2, np.eye(network.counted)
+        states = path.states[:, 1:].copy()  # whose switches are those within the cell
+        counts = path.states[: network.counted]
+        states[: network.counted] = counts[:, :-1] if euler else (counts[:, :-1] + counts[:, 1:]) / 2
+        if euler or network.counted <= _EXPONENTIATED:
+            scaled = mean_field.jacobians(network, states, middles).transpose(0, 2, 1) * widths[:, None, None]
+            steps = identity + scaled if euler else expm(scaled)
+            return lambda cell, adjoint: steps[cell] @ adjoint
+
+        def implicit(cell: int, adjoint: Floats) -> Floats:
+            """Alexander's two-stage method, which damps stiff modes."""
+            heartbeat(float)
+            jacobian, gamma = (
+                mean_field.jacobians(network, states[:, [cell]], middles[[cell]])[0],
+                1 - 0.5**0.5,
+            )
+            factors = lu_factor(identity - gamma * widths[cell] * jacobian.T, check_finite=False)
+            stage = lu_solve(factors, adjoint, check_finite=False)
+            return lu_solve(factors, adjoint + (1 / gamma - 1) * (stage - adjoint), check_finite=False)
+
+        return implicit
+
+    def _solve_backwards(self, path: MeanPath, euler: bool) -> _Adjoint:
+        step, sources = self._stepper(path, euler), self._sources(path)
+        cells = np.empty((path.mesh.size - 1, *sources.shape[1:]))
         adjoint = np.zeros(sources.shape[1:])
-        for cell in range(widths.size - 1, -1, -1):
+        for cell in range(len(cells) - 1, -1, -1):
             cells[cell] = adjoint + sources[cell + 1]
-            adjoint = steps[cell] @ cells[cell]
+            adjoint = step(cell, cells[cell])
             if not euler:  # noise falls all through the cell, and not at its end
                 cells[cell] = (cells[cell] + adjoint) / 2
+            if cell in path.resets:
+                adjoint = path.resets[cell].T @ adjoint
         return _Adjoint(path, np.nan_to_num(cells.clip(-1e30, 1e30)))
 
     def _sources(self, path: MeanPath) -> Floats:
-        """Each output's derivative in the counts at each node, the others held fixed: (node, count, output)."""
-        probes, times, mesh = self.question.probes, self.question.times, path.mesh
+        """Each signal's derivative in the counts at each node, the others held fixed: (node, count, output)."""
+        signals, times, mesh = self.signals.each, self.question.times, path.mesh
         widths = np.diff(mesh)[:, None]
         covered = np.clip((times - mesh[:-1, None]) / widths, 0, 1)  # the share of each cell before each time
         at_time = -np.diff(covered, axis=0, prepend=1.0, append=0.0)
@@ -125,34 +215,84 @@ class Adjoints(Fitted):
         averaged = (
             np.pad(widths * covered - late, ((0, 1), (0, 0))) + np.pad(late, ((1, 0), (0, 0)))
         ) / np.where(times > 0, times, 1.0)
-        shares = np.array([averaged if probe.averaged else at_time for probe in probes])
+        shares = np.array([averaged if signal.probe.averaged else at_time for signal in signals])
         slopes = mean_field.gradients(
-            [probe.formula or ZERO for probe in probes], self.network, path.states, mesh
+            [signal.formula or ZERO for signal in signals], self.network, path.states, mesh
         )
         return np.einsum("qnt,nqs->nsqt", shares, slopes).reshape(mesh.size, self.network.counted, -1)
 
     def follows_noise(self) -> bool:
-        """False for a probability, say, whose formula is flat along the mean path."""
+        """False for a statistic that is flat along the mean path."""
         return any(adjoint.cells.any() for adjoint in self._solved(None))
+
+    def _by_output(self, values: Sequence[Floats], thresholded: float) -> Floats:
+        """From each point's values over (signal, time) to the question's outputs."""
+        found = np.reshape(values, (len(values), len(self.signals), -1)).transpose(1, 0, 2)[
+            self.signals.of_statistic
+        ]
+        found[self.signals.thresholded] = thresholded
+        return found.reshape(-1)
+
+    def _along(self, path: MeanPath) -> Floats:
+        """Each signal's formula, over (signal, node)."""
+        values = dict(zip(self.network.names, path.states, strict=True)) | {TIME.name: path.mesh}
+        with np.errstate(all="ignore"):
+            found = [evaluate(each.formula or ZERO, values) + 0 * path.mesh for each in self.signals.each]
+        return np.nan_to_num(found)
+
+    def _means(self, path: MeanPath) -> Floats:
+        return np.array([np.interp(self.question.times, path.mesh, each) for each in self._along(path)])
+
+    def means(self) -> Floats:
+        """Each output's size, roughly."""
+        return self._by_output([self._means(path) for path in self.paths], 0.3)
+
+    def variances(self) -> Floats:
+        """Each output's, roughly."""
+        return self._by_output([adjoint.variance for adjoint in self._solved(None)], 0.1)
+
+    def largest_firings(self) -> Floats:
+        return self._by_output([adjoint.largest_firing for adjoint in self._solved(None)], 1.0)
+
+    def _spread_out(self, count: int, even: float, density: Callable[[_Adjoint], Floats]) -> Floats:
+        """Knots, of which a share are `even`, and the rest follow each point's density over its cells."""
+        grid = self.paths[0].mesh
+        spent = even * grid / self.end
+        for adjoint in self._solved(None):
+            with np.errstate(all="ignore"):
+                gathered = np.cumsum([0, *(density(adjoint) * np.diff(adjoint.path.mesh))])
+            if 0 < gathered[-1] < np.inf:
+                spent += (
+                    np.interp(grid, adjoint.path.mesh, gathered / gathered[-1]) * (1 - even) / len(self.paths)
+                )
+        inner = np.interp(np.linspace(0, spent[-1], count + 1)[1:-1], spent, grid)
+        return np.unique([0.0, *inner, *self._output_knots(), self.end])
+
+    def knots_by_noise(self, count: int) -> Floats:
+        """Knots for weights that read the state, placed where the noise is."""
+        passing = bool(self.signals.thresholded.size)
+        return self._spread_out(count, 0.3, lambda adjoint: adjoint.noise_density(passing))
 
     def graded_knots(self) -> Floats:
         """Knots for paths that have no grid of their own, placed where the weights change."""
-        end, count = self.network.end, knot_count(self.network, self.events)
-        grid = self.paths[0].mesh
-        spent = grid / end / 4
-        for adjoint in self._solved(None):
-            gathered = np.cumsum([0, *(adjoint.knot_density() * np.diff(adjoint.path.mesh))])
-            if 0 < gathered[-1] < np.inf:
-                spent += np.interp(grid, adjoint.path.mesh, gathered / gathered[-1]) / len(self.paths)
-        inner = np.interp(np.linspace(0, spent[-1], count + 1)[1:-1], spent, grid)
-        return np.unique([0.0, *inner, *self._output_knots(), end])
+        count = knot_count(self.network, self.events, self.most_knots)
+        if self.signals.thresholded.size:
+            return self.knots_by_noise(count)
+        return self._spread_out(count, 0.2, lambda adjoint: adjoint.knot_density)
+
+    def knots_to_leave(self, share: float) -> int:
+        """The fewest knots between which the weights change little enough to leave only this share of a variance."""
+        for count in () if self.signals.thresholded.size else (16, 32, 64, 128):
+            knots = self.with_knots(count).graded_knots()
+            if max(adjoint.left_between(knots) for adjoint in self._solved(None)[:8]) < share:
+                return count
+        return MOST_KNOTS
 
     def knots(self, methods: Sequence[Method]) -> list[Floats]:
         """Knots for each side. A pair's must agree, so that the two sides' errors between knots cancel."""
-        coarse, end = methods[0], self.network.end
+        coarse, end, most = methods[0], self.end, self.most_knots
         if not isinstance(coarse, TauLeap):
             return [self.graded_knots()] * len(methods)
-        most = knot_count(self.network, np.inf)
         own = coarse.tau * np.ceil(end / coarse.tau / most - 1e-9)
         fine = (
             methods[-1].tau
@@ -164,9 +304,28 @@ class Adjoints(Fitted):
         return [np.append(np.arange(0, end * (1 - 1e-9), spacing), end) for spacing in spacings]
 
     def control(self, method: Method, knots: Floats) -> Martingale:
-        weights = np.array([adjoint.averages(knots) for adjoint in self._solved(method)])
-        events = np.min([path.events_by(knots) for path in self.paths], axis=0)
-        return _LinearControl(self.question, knots, weights, method.exact, events)
+        counts, adjoints = relevant_counts(self.question), self._solved(method)
+        events = np.min([path.events_by(knots) for path in self.paths], axis=0) if method.exact else None
+        parts = [self._part(adjoint, knots, counts) for adjoint in adjoints]
+        control = _AdjointControl(self.network, parts, knots, events, self.question.times, counts)
+        control.largest_firing = self.largest_firings() if method.exact else None
+        return control
+
+    def _part(self, adjoint: _Adjoint, knots: Floats, counts: list[int]) -> _PointWeights:
+        signals, times, path = self.signals, self.question.times, adjoint.path
+        weights = adjoint.averages(knots)[:, counts].transpose(0, 2, 1)
+        if not signals.thresholded.size:
+            return _PointWeights(signals, weights, np.empty(0), [])
+        rates = np.stack([adjoint.gathering, adjoint.noise(adjoint.cells, 3)], axis=1)
+        gathered = adjoint.averages(knots, rates) * np.diff(knots)[:, None, None]
+        gathered = gathered.reshape(-1, 2, len(signals), times.size, 1)[:, :, signals.sources]
+        levels, laws = signals.levels(self._along(path)[:, 0] % 1 == 0), []
+        for (second, third), (variance, cumulant) in zip(
+            gathered, np.cumsum(gathered[::-1], axis=0)[::-1], strict=True
+        ):
+            spreads = np.sqrt(np.abs(variance) + 1e-4 * gathered[:, 0].sum(axis=0) + 1e-12)
+            laws.append(RestOfNoise(levels - third / (second + 1e-300) / 2, spreads, cumulant / spreads**3))
+        return _PointWeights(signals, weights, self._means(path)[..., None], laws)
 
     def controls(self, methods: Sequence[Method]) -> list[Martingale]:
         return [
@@ -174,22 +333,34 @@ class Adjoints(Fitted):
         ]
 
 
-class _LinearControl(Martingale):
-    def __init__(
-        self, question: Question, knots: Floats, weights: Floats, exact: bool, events: Floats
-    ) -> None:
-        super().__init__(question, knots, exact, events)
-        self._shape = question.shape
-        # Summed by parts, the weights multiply the noise at the knots, and no differences need be taken.
-        by_parts = -np.diff(weights, axis=1, prepend=0.0, append=0.0)
-        self._matrices = by_parts.transpose(0, 3, 2, 1).reshape(len(weights), weights.shape[3], -1)
+@dataclass(frozen=True)
+class _PointWeights:
+    """`weights` (knot, output, count), and for thresholds the signals' `means` and each knot's law."""
 
-    def values(self, observer: Noise) -> Floats:
-        statistics, points, times = self._shape
-        noise = observer.values.reshape(self._matrices.shape[2], -1, points).transpose(2, 0, 1)
-        return (
-            (self._matrices @ np.ascontiguousarray(noise)).transpose(1, 2, 0).reshape(statistics, times, -1)
-        )
+    signals: SignalSet
+    weights: Floats
+    means: Floats
+    laws: Sequence[RestOfNoise]
+
+
+class _AdjointControl(Martingale[_PointWeights]):
+    def weigh(self, part: _PointWeights, noise: Floats, states: Floats) -> Floats:
+        signals, lanes = part.signals, noise.shape[2]
+        if not part.laws:
+            # Summed by parts, the weights multiply the noise at the knots, and no differences need be taken.
+            by_parts = -np.diff(part.weights, axis=0, prepend=0.0, append=0.0)
+            matrix = by_parts.transpose(1, 2, 0).reshape(by_parts.shape[1], -1)
+            return (matrix @ noise.reshape(-1, lanes)).reshape(len(signals), -1, lanes)
+        smooth = np.zeros((*part.means.shape[:2], lanes))
+        passing, sources = np.zeros((signals.sources.size, *smooth.shape[1:])), signals.sources
+        sources = sources[:1] if len(signals) == 1 else sources
+        for knot, (weights, law) in enumerate(zip(part.weights, part.laws, strict=True)):
+            moves = (weights @ (noise[:, knot + 1] - noise[:, knot])).reshape(smooth.shape)
+            passing += law.weigh((part.means + smooth)[sources], moves[sources])
+            smooth += moves
+        return signals.controls(smooth, passing)
 
     def knot_cost(self) -> float:
-        return self.network.counted * (0.5 + 0.1 * self._matrices.shape[1])
+        part = self.parts[0]
+        _, outputs, counts = part.weights.shape
+        return plan_costs.weighing(counts, outputs, part.signals.sources.size * outputs // len(part.signals))

@@ -1,24 +1,28 @@
-"""What the two kinds of weights share."""
+"""What every kind of weights shares."""
 
 from __future__ import annotations
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Generic, Self, TypeVar
 
 import numpy as np
 
 from vecssa.estimators.question import Question
-from vecssa.kernels import costs
-from vecssa.kernels.arrays import Floats
+from vecssa.kernels import plan_costs
+from vecssa.kernels.arrays import Floats, Integers
 from vecssa.kernels.network.network import Network
 from vecssa.kernels.observe.observers import Noise
 from vecssa.methods.base import Choice, Method
+from vecssa.model.expression import names_in
 
 MOST_KNOTS = 256
-_LOOSE = 48  # events between knots, from which a stretch's end is near enough to a knot
-_REPLAYED = 32.0  # ticks that are gone over again for a knot that is not loose
+_FEWEST_TICKS = 24  # of a stretch
+_LOOSE = 16  # events between knots, from which a stretch's end is near enough to a knot
+
+Part = TypeVar("Part")
 
 
 class NoControl(Exception):
@@ -29,49 +33,91 @@ def allows_controls(method: Method, network: Network) -> bool:
     return method.has_martingale and not network.kinetics.delayed
 
 
-def knot_count(network: Network, events: float) -> int:
+def knot_count(network: Network, events: float, most: int = MOST_KNOTS) -> int:
     """As many knots as add little to the cost of a path, and to the memory of a block."""
-    return int(max(8, min(MOST_KNOTS, events / 16, 4096 / network.counted)))
+    return int(max(8, min(most, events / 16, max(32, 4096 / network.counted))))
 
 
-class Martingale(ABC):
-    """A control: weighted increments of the noise between `knots`, which run from 0 to the end."""
+def stretch_lengths(knots: Floats, events: Floats, outputs: Floats) -> Integers:
+    """For each knot, the ticks of a stretch whose end may stand for it, or 0 if it must be read at just its time.
 
-    reads_states = False
+    `events` is how many a typical path has had by each knot. Weights jump at the times of `outputs`.
+    """
+    between = np.diff(events)
+    between = np.pad(np.minimum(between[1:], between[:-1]), 1)
+    ticks = np.where(between >= _LOOSE, np.maximum(between, _FEWEST_TICKS), 0).astype(np.intp)
+    ticks[np.abs(knots[:, None] - outputs).argmin(axis=0)] = 0
+    return ticks
 
-    def __init__(self, question: Question, knots: Floats, exact: bool, events: Floats) -> None:
-        """`events` is how many a typical path has had by each knot."""
-        self.network, self.knots, self._exact = question.ensemble.network, knots, exact
-        between = np.diff(events)
-        self._loose = np.pad(np.minimum(between[1:], between[:-1]) >= _LOOSE, 1) & exact
-        self._loose[np.abs(knots[:, None] - question.times).argmin(axis=0)] = False
-        self._mostly_replayed = 2 * _REPLAYED * np.count_nonzero(~self._loose) > events[-1]
+
+def relevant_counts(question: Question) -> list[int]:
+    """The counts that the statistics, the propensities or the events read."""
+    network, kinetics = question.ensemble.network, question.ensemble.network.kinetics
+    read = names_in(*kinetics.triggers, *(value for rule in kinetics.rules for _, value in rule.assignments))
+    rows = {row for probe in question.probes for row in probe.rows}
+    rows |= {*np.flatnonzero(network.orders).tolist(), *network.rows_of(sorted(read & set(kinetics.species)))}
+    return sorted(row for row in rows if row < network.counted) or [0]
+
+
+class Martingale(ABC, Generic[Part]):
+    """A control: weighted increments of the noise in some `counts` between `knots`, which run from 0 to the horizon.
+
+    `parts` has the weights for each point of the sweep, and they may read the rows `state_rows`. `events` is how
+    many a typical path has had by each knot.
+    """
+
+    largest_firing: Floats | None = None
+
+    def __init__(
+        self,
+        network: Network,
+        parts: Sequence[Part],
+        knots: Floats,
+        events: Floats | None,
+        outputs: Floats,
+        counts: Sequence[int],
+        state_rows: Sequence[int] = (),
+    ) -> None:
+        """Leaps need no `events`. Knots nearest to the times of `outputs` are read at just their time."""
+        self.network, self.parts, self.knots = network, parts, knots
+        self._counts, self._state_rows = counts, state_rows
+        self._ticks = None if events is None else stretch_lengths(knots, events, outputs)
 
     @property
     def values_per_lane(self) -> int:
-        return self.knots.size * (self.network.counted + self.reads_states * len(self.network.names))
+        return self.knots.size * (len(self._counts) + len(self._state_rows))
 
     def observer(self, width: int) -> Noise:
-        return Noise(self.network, self.knots, width, self.reads_states, self._loose, self._mostly_replayed)
+        return Noise(self.network, self.knots, width, self._counts, self._state_rows, self._ticks)
+
+    def values(self, observer: Noise, lanes: int) -> Floats:
+        """Over (statistic, time, lane)."""
+        points = len(self.parts)
+        found = [
+            self.weigh(
+                part, observer.values[..., point:lanes:points], observer.states[..., point:lanes:points]
+            )
+            for point, part in enumerate(self.parts)
+        ]
+        return np.stack(found, axis=-1).reshape(*found[0].shape[:2], -1)
 
     @abstractmethod
-    def values(self, observer: Noise) -> Floats:
-        """Over (statistic, time, lane)."""
+    def weigh(self, part: Part, noise: Floats, states: Floats) -> Floats:
+        """One point's control over (statistic, time, lane), from a `Noise` observer's arrays."""
 
     @abstractmethod
     def knot_cost(self) -> float:
         """The counted work of weighting one knot's increment."""
 
     def work(self, steps: float, lanes: int) -> float:
-        network = self.network
-        reading, per_step = 8 + 6 * network.counted, 3.0 + network.size + network.counted
-        if not self._exact:
-            stepping = steps * per_step
-        else:
-            replayed = min(steps, _REPLAYED * lanes * np.count_nonzero(~self._loose))
-            stepping = steps * (1 + 0.5 * min(network.size, 20) + 0.1 * network.size)
-            stepping += replayed * (3 + costs.rates(network) + 3 * network.counted)
-        return stepping + lanes * self.knots.size * (reading + self.knot_cost())
+        watching = plan_costs.watching_noise(self.network, steps / lanes, self._ticks)
+        reading = plan_costs.reading_knot(len(self._counts) + len(self._state_rows))
+        return lanes * (watching + self.knots.size * (reading + self.knot_cost()))
+
+    def at(self, points: Integers) -> Self:
+        some = copy.copy(self)
+        some.parts = [self.parts[point] for point in points]
+        return some
 
 
 @dataclass(frozen=True)
@@ -85,38 +131,44 @@ class Scaled:
     def values_per_lane(self) -> int:
         return self.control.values_per_lane
 
+    @property
+    def largest_firing(self) -> Floats | None:
+        return self.control.largest_firing
+
     def observer(self, width: int) -> Noise:
         return self.control.observer(width)
 
-    def values(self, observer: Any) -> Floats:
-        values = self.control.values(observer)
+    def values(self, observer: Noise, lanes: int) -> Floats:
+        values = self.control.values(observer, lanes)
         by_point = values.reshape(*values.shape[:2], -1, self.coefficients.shape[1])
         return (by_point * self.coefficients.transpose(0, 2, 1)[:, :, None]).reshape(values.shape)
 
     def work(self, steps: float, lanes: int) -> float:
         return self.control.work(steps, lanes)
 
+    def at(self, points: Integers) -> Scaled:
+        return Scaled(self.control.at(points), self.coefficients[:, points])
+
 
 def fit_coefficients(plain: Floats, control: Floats) -> Floats:
-    """Each output's best multiple of its control, from samples (output, path) that the estimate does not use."""
+    """Each output's best multiple of its control, from samples (output, path) that it will not be applied to."""
     plain, control = (values - values.mean(axis=1, keepdims=True) for values in (plain, control))
     spread = (control * control).sum(axis=1)
     fitted = (plain * control).sum(axis=1) / np.where(spread > 0, spread, 1.0)
 
-    def left(coefficient: Any) -> Floats:
+    def left(coefficient: Floats | float) -> Floats:
         return ((plain - np.reshape(coefficient, (-1, 1)) * control) ** 2).sum(axis=1)
 
     # Where 1 or 0 does nearly as well, the fit is mostly noise.
-    return np.where(
-        left(0.0) <= 1.1 * left(fitted), 0.0, np.where(left(1.0) <= 1.1 * left(fitted), 1.0, fitted)
-    )
+    nearly = (1.05 + 4 / plain.shape[1]) * left(fitted)
+    return np.where(left(0.0) <= nearly, 0.0, np.where(left(1.0) <= nearly, 1.0, fitted))
 
 
 class Fitted(ABC):
     """Weights made for one question."""
 
     @abstractmethod
-    def controls(self, methods: Sequence[Method]) -> list[Martingale]:
+    def controls(self, methods: Sequence[Method]) -> Sequence[Martingale]:
         """A control for each side of a level."""
 
 
@@ -130,6 +182,3 @@ class Weights(Choice, ABC):
     pilot: Method
     checks: int = 256
     corrections: bool = True
-
-    @abstractmethod
-    def fit(self, question: Question, rng: np.random.Generator) -> Fitted: ...

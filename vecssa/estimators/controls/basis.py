@@ -1,16 +1,28 @@
-"""Polynomials of a whitened state, rich in the few directions that matter."""
+"""What learned weights are made of at one knot, and the usual choice: polynomials of a whitened state."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cache
 from itertools import combinations
+from typing import Protocol
 
 import numpy as np
 
 from vecssa.kernels.arrays import Floats, Integers
 
+FREE = 1.0
 _QUADRATIC = 6  # directions that get second-order terms; the rest enter linearly
+
+
+class Basis(Protocol):
+    """Terms in which the expected statistic is linear. The last few have slopes but no value."""
+
+    def evaluate(self, states: Floats, noise: Floats, with_values: bool = True) -> tuple[Floats, Floats]:
+        """Every term at `states`, and its derivative along `noise`, each over (term, path)."""
+
+    def fit(self, design: Floats, targets: Floats, outputs: Integers) -> Floats:
+        """Coefficients (output, term) that take `design` (term, path) to the `targets` of these outputs."""
 
 
 @cache
@@ -28,15 +40,19 @@ def _terms(dimension: int, degree: int) -> tuple[list[int], Integers, Integers, 
 
 
 @dataclass(frozen=True)
-class Basis:
-    """Products of Chebyshev polynomials in `projection @ state - offset`, which is clipped to [-1, 1]."""
+class Polynomials:
+    """Products of Chebyshev polynomials in `projection @ state - offset`, which is clipped to [-1, 1].
+
+    They are rich in the few directions that matter. Noise falls all through the time to the next knot, by when the
+    slopes have moved, so there are further terms that are linear in the noise.
+    """
 
     projection: Floats
     offset: Floats
     degree: int
 
     @classmethod
-    def around(cls, states: Floats, noise: Floats, targets: Floats, degree: int) -> Basis:
+    def around(cls, states: Floats, noise: Floats, targets: Floats, degree: int) -> Polynomials:
         """For fitting `targets` (output, path) to `states` (row, path) and its coming `noise` (count, path)."""
         centre = states.mean(axis=1, keepdims=True)
         centred, paths, counted = states - centre, states.shape[1], len(noise)
@@ -58,18 +74,36 @@ class Basis:
         projection = projection * (2 / (high - low))
         return cls(projection, projection @ centre + (high + low) / (high - low), degree)
 
-    @property
-    def orders(self) -> Floats:
-        return _terms(len(self.projection), self.degree)[3]
+    def fit(self, design: Floats, targets: Floats, outputs: Integers) -> Floats:
+        """Ridge least squares. High orders are damped, and more so in a noisy fit, lest they run wild in the tails."""
+        orders = _terms(len(self.projection), self.degree)[3]
+        gram, paths = design @ design.T, design.shape[1]
+        means = targets.mean(axis=1, keepdims=True)
+        centred = targets - means
+        moments = design @ centred.T
+        damping = np.append(
+            np.maximum(orders - 1, 0) ** 4 + 1e-4 * orders, np.full(len(gram) - orders.size, FREE)
+        )
+        damping = np.diag(paths * damping)
+        first = np.linalg.solve(gram + 1e-7 * damping, moments)
+        total = np.einsum("op,op->", centred, centred)
+        unexplained = max(0.0, 1 - (first * moments).sum() / total) if total else 0.0
+        coefficients = np.linalg.solve(gram + (1e-6 + 2e-3 * unexplained) * damping, moments).T
+        coefficients[:, :1] += means
+        return coefficients
 
     def evaluate(self, states: Floats, noise: Floats, with_values: bool = True) -> tuple[Floats, Floats]:
-        """Every term at `states`, and its derivative along `noise`, each over (term, path)."""
         highest, left, right, _ = _terms(len(self.projection), self.degree)
         position = self.projection @ states
         position -= self.offset
         np.clip(position, -1, 1, out=position)
         step = self.projection[:, : len(noise)] @ noise
-        values, slopes = np.empty((2, left.size, states.shape[1]))
+        leading = min(2, len(step))
+        values, slopes = np.empty((2, left.size + len(step) + leading**2, states.shape[1]))
+        values[left.size :], slopes[left.size : left.size + len(step)] = 0.0, step
+        slopes[left.size + len(step) :] = (position[:leading, None] * step[:leading]).reshape(
+            -1, step.shape[1]
+        )
         values[0], slopes[0] = 1.0, 0.0
         row = 1
         for z, dz, top in zip(position, step, highest, strict=True):

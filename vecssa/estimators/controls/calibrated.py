@@ -1,29 +1,44 @@
-"""A recipe carried out: weights made, and coefficients fitted on paths that the estimate never uses."""
+"""A recipe carried out: weights made, and their coefficients fitted on a pilot."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from vecssa.estimators.controls.base import Fitted, Scaled, Weights, allows_controls, fit_coefficients
+from vecssa.estimators.controls.adjoint import Adjoints, AdjointWeights
+from vecssa.estimators.controls.base import (
+    Fitted,
+    NoControl,
+    Scaled,
+    Weights,
+    allows_controls,
+    fit_coefficients,
+)
+from vecssa.estimators.controls.learned import LearnedWeights, Recording
 from vecssa.estimators.question import Question
-from vecssa.estimators.samplers import Batch, Sampler, Term
+from vecssa.estimators.samplers import Sampler, Samples, Term
 from vecssa.execution.seeds import Purpose, split_evenly, stream
 from vecssa.kernels.arrays import Floats
 from vecssa.methods.base import Method
 
+_FOLDS = 4
+
 
 @dataclass(frozen=True)
 class Calibrated:
-    """Call it with a level's methods to get their controls. `check` is the pilot, with the controls applied."""
+    """Call it with a level's methods to get their controls.
+
+    `check` is the pilot. Each of its paths has coefficients that were fitted on others, so it is a fair sample.
+    """
 
     question: Question
     recipe: Weights
     fitted: Fitted
     coefficients: Floats
-    check: Batch
+    check: Samples
 
     def __call__(self, methods: Sequence[Method]) -> list[Scaled | None]:
         network = self.question.ensemble.network
@@ -36,15 +51,36 @@ class Calibrated:
         return replace(self, recipe=replace(self.recipe, corrections=corrections))
 
 
-def calibrate(question: Question, recipe: Weights, seed: int, fitted: Fitted | None = None) -> Calibrated:
-    """`fitted` saves making weights again that do not depend on the seed."""
-    fitted = fitted or recipe.fit(question, stream(seed, Purpose.CONTROLS, 0))
-    sampler = Sampler([Term(question, recipe.pilot, 1.0, fitted.controls([recipe.pilot])[0])])
-    blocks = split_evenly(0, recipe.checks, sampler.width)
-    check = Batch.joined(
-        [sampler(stream(seed, Purpose.CONTROLS, 1, first), first, count) for first, count in blocks]
+def record(question: Question, recipe: LearnedWeights, seed: int, adjoints: Adjoints | None) -> Recording:
+    return Recording(question, recipe, adjoints, stream(seed, Purpose.CONTROLS, 0))
+
+
+def calibrate(
+    question: Question, recipe: Weights, seed: int, made: Adjoints | Recording | None = None
+) -> Calibrated:
+    """`made` saves making again what the weights are fitted to."""
+    fitted: Fitted
+    if isinstance(recipe, AdjointWeights):
+        fitted = (made if isinstance(made, Adjoints) else Adjoints(question)).with_knots(recipe.knots)
+    else:
+        assert isinstance(recipe, LearnedWeights)
+        if not isinstance(made, Recording):
+            with suppress(NoControl):
+                made = made or Adjoints(question)
+            made = record(question, recipe, seed, made)
+        fitted = made.fit(recipe, stream(seed, Purpose.CONTROLS, 2))
+    sampler = Sampler(
+        [Term(question, recipe.pilot, 1.0, fitted.controls([recipe.pilot])[0])], takes_snapshots=True
     )
-    control = np.nan_to_num(check.plain - check.values)
-    coefficients = fit_coefficients(check.plain, control)
-    check = replace(check, values=check.plain - coefficients[:, None] * control)
-    return Calibrated(question, recipe, fitted, coefficients.reshape(question.shape), check)
+    parts: list[Samples] = []
+    for first, count in split_evenly(0, recipe.checks, sampler.width):
+        parts.append(sampler(stream(seed, Purpose.CONTROLS, 1, first), first, count))
+        if parts[-1].paths < count:  # the deadline has come
+            break
+    check = Samples.joined(parts)
+    control, values = np.nan_to_num(check.plain - check.values), check.plain.copy()
+    for fold in range(_FOLDS if check.paths >= 2 * _FOLDS else 0):
+        own = np.arange(check.paths) % _FOLDS == fold
+        values[:, own] -= fit_coefficients(check.plain[:, ~own], control[:, ~own])[:, None] * control[:, own]
+    coefficients = fit_coefficients(check.plain, control).reshape(question.shape)
+    return Calibrated(question, recipe, fitted, coefficients, replace(check, values=values))

@@ -3,37 +3,45 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 
 from vecssa.errors import SimulationError
 from vecssa.estimators.controls.base import NoControl
 from vecssa.kernels.arrays import Floats
+from vecssa.kernels.heartbeat import heartbeat
 from vecssa.kernels.network.jacobian import Jacobian
 from vecssa.kernels.network.network import Network
-from vecssa.methods.base import PoissonLeap
+from vecssa.methods.tau_leap import TauLeap
 from vecssa.model.expression import TIME, Expression
 
 LARGEST = 512  # counts; the Jacobians here are dense
-_MOST_EVALUATIONS = 5000
+_MOST_EVALUATIONS = 8000
+_NUDGE = 4  # molecules, by which the slope of an event's assignments is found
 
 
 @dataclass(frozen=True)
 class MeanPath:
-    """`states` (row, node) at the times `mesh`."""
+    """`states` (row, node) at the times `mesh`. `resets` has the Jacobian of the timed events just after a node."""
 
     network: Network
     mesh: Floats
     states: Floats
+    resets: Mapping[int, Floats]
 
+    @cached_property
     def rates(self) -> Floats:
-        return _rates(self.network, self.states, self.mesh)
+        return _rates(self.network, self.states.copy(), self.mesh)
+
+    def integral(self, values: Floats) -> Floats:
+        """Of `values` (..., node) over the whole path."""
+        return np.asarray(np.trapezoid(values, self.mesh))
 
     def events_by(self, times: Floats) -> Floats:
-        totals = self.rates().sum(axis=0)
+        totals = self.rates.sum(axis=0)
         return np.interp(
             times, self.mesh, np.cumsum([0, *((totals[1:] + totals[:-1]) / 2 * np.diff(self.mesh))])
         )
@@ -41,28 +49,29 @@ class MeanPath:
 
 def _rates(network: Network, states: Floats, times: Floats) -> Floats:
     """Propensities at fractional counts, where a falling factorial can dip below zero."""
-    return np.fmax(
-        network.rates(
-            np.where(np.arange(len(states))[:, None] < network.counted, np.maximum(states, 0), states), times
-        ),
-        0.0,
-    )
+    return np.fmax(network.rates(states, times), 0.0)
 
 
-def _settle(network: Network, state: Floats, now: float) -> None:
-    """Run timed events. They expect whole counts, so they see rounded ones."""
-    rounded = state.copy()
-    rounded[: network.counted] = np.rint(np.maximum(state[: network.counted], 0))
-    before = rounded.copy()
+def _settle(network: Network, state: Floats, now: float) -> Floats | None:
+    """Run timed events on rounded counts, as they expect. Gives their Jacobian, if they change the counts."""
+    counted = network.counted
+    if not network.has_stops:
+        return None
+    before = state.repeat(1 + counted * bool(network.kinetics.rules), axis=1)
+    before[:counted] = np.rint(np.maximum(before[:counted], 0))
+    before[:counted, 1:] += _NUDGE * np.eye(counted, before.shape[1] - 1)
+    after = before.copy()
     try:
-        network.settle(rounded, np.array([now]))
+        network.settle(after, np.full(after.shape[1], now))
     except SimulationError as error:
         raise NoControl from error
-    state += rounded - before
+    state += after[:, :1] - before[:, :1]
+    changed = (after[:counted, 0] != before[:counted, 0]).any()
+    return (after[:counted, 1:] - after[:counted, :1]) / _NUDGE if changed else None
 
 
-def _next_stop(network: Network, state: Floats) -> float:
-    return float(np.min(network.next_stop(state)))
+def _next_stop(network: Network, state: Floats, end: float) -> float:
+    return min(end, float(np.min(network.next_stop(state))))
 
 
 def solve(network: Network, column: Floats, wanted: Floats) -> MeanPath:
@@ -74,63 +83,60 @@ def solve(network: Network, column: Floats, wanted: Floats) -> MeanPath:
     state, counts, evaluations = column[:, None].copy(), slice(network.counted), 0
 
     def at(values: Floats) -> Floats:
-        state[counts, 0] = values
+        state[counts, 0] = np.maximum(values, 0)
         return state
 
     def drift(time: float, values: Floats) -> Floats:
         nonlocal evaluations
         evaluations += 1
+        heartbeat(float)
         if evaluations > _MOST_EVALUATIONS or not np.abs(values).max() < 1e17:
             raise NoControl
-        return network.stoichiometry.matrix @ _rates(network, at(values), np.array([time]))[:, 0]
+        rates = _rates(network, at(values), np.array([time]))
+        if values.min() < 0:  # the drift is carried on in a straight line, so that it pulls the count back
+            rates = 2 * rates - _rates(network, at(np.abs(values)), np.array([time]))
+        return network.stoichiometry.matrix @ rates[:, 0]
 
     def jacobian(time: float, values: Floats) -> Floats:
         return jacobians(network, at(values), np.array([time]))[0]
 
-    now, meshes, pieces = 0.0, [np.zeros(1)], [state.copy()]
+    now, meshes, pieces, resets = 0.0, [np.zeros(1)], [state.copy()], {}
     with np.errstate(all="ignore"), warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        while now < network.end:
-            _settle(network, state, now)
-            stop = _next_stop(network, state)
+        while now < wanted[-1]:
+            if (reset := _settle(network, state, now)) is not None:
+                resets[sum(map(len, meshes)) - 1] = reset
+            stop, first = _next_stop(network, state, wanted[-1]), state[counts, 0].copy()
             solution = solve_ivp(
-                drift,
-                (now, stop),
-                state[counts, 0].copy(),
-                "LSODA",
-                dense_output=True,
-                jac=jacobian,
-                rtol=1e-4,
-                atol=1e-2,
+                drift, (now, stop), first, "LSODA", dense_output=True, jac=jacobian, rtol=1e-4, atol=1e-3
             )
             if not solution.success:
                 raise NoControl
-            steps = solution.t[1 :: 1 + solution.t.size // 256]
+            steps = solution.t[1 :: 1 + solution.t.size // min(256, wanted.size)]
             meshes.append(np.unique([*steps, *wanted[(wanted > now) & (wanted < stop)], stop]))
             pieces.append(np.repeat(state, meshes[-1].size, axis=1))
-            pieces[-1][counts] = solution.sol(meshes[-1])
+            pieces[-1][counts] = np.maximum(solution.sol(meshes[-1]), 0)
             at(solution.y[:, -1])
             now = stop
-    return MeanPath(network, np.concatenate(meshes), np.concatenate(pieces, axis=1))
+    return MeanPath(network, np.concatenate(meshes), np.concatenate(pieces, axis=1), resets)
 
 
-def leap(network: Network, column: Floats, method: PoissonLeap) -> MeanPath:
+def leap(network: Network, column: Floats, method: TauLeap, end: float) -> MeanPath:
     """The path of a leaping method whose every Poisson count is its mean: Euler's method."""
     state, now = column[:, None].copy(), np.zeros(1)
-    mesh, states = [0.0], [state[:, 0].copy()]
+    mesh, states, resets = [0.0], [state[:, 0].copy()], {}
     with np.errstate(all="ignore"):
-        while now[0] < network.end:
-            if network.has_stops:
-                _settle(network, state, now[0])
-            rates = np.fmax(network.rates(state, now), 0.0)
-            stop, limit = method.next_refresh(network, state, rates, now), _next_stop(network, state)
+        while now[0] < end:
+            if (reset := _settle(network, state, now[0])) is not None:
+                resets[len(mesh) - 1] = reset
+            stop, limit = method.next_refresh(network, state, state, now), _next_stop(network, state, end)
             stop = stop if stop[0] < limit * (1 - 1e-9) else np.array([limit])
-            counts = state[: network.counted]
-            np.maximum(counts + (stop - now) * (network.stoichiometry.matrix @ rates), 0.0, out=counts)
+            change = network.stoichiometry.matrix @ _rates(network, state, (now + stop) / 2)
+            np.maximum(state[: network.counted] + (stop - now) * change, 0.0, out=state[: network.counted])
             now = stop
             mesh.append(now[0])
             states.append(state[:, 0].copy())
-    return MeanPath(network, np.array(mesh), np.array(states).T)
+    return MeanPath(network, np.array(mesh), np.array(states).T, resets)
 
 
 def gradients(formulas: Sequence[Expression], network: Network, states: Floats, times: Floats) -> Floats:
@@ -142,6 +148,7 @@ def gradients(formulas: Sequence[Expression], network: Network, states: Floats, 
 def jacobians(network: Network, states: Floats, times: Floats) -> Floats:
     """The Jacobian of the drift at each node, over (node, count, count)."""
     if network.time_dependent:
+        states = states.copy()
         states[network.row_of[TIME.name]] = times
     with np.errstate(all="ignore"):
         return _jacobian(network, None)(states).transpose(2, 0, 1)

@@ -15,7 +15,8 @@ from vecssa.estimators.accuracy import Accuracy
 from vecssa.estimators.controls.base import NoControl, Scaled, allows_controls
 from vecssa.estimators.differences import Difference
 from vecssa.estimators.driver import PILOT, Driver
-from vecssa.estimators.planning.costs import LevelCost, leap_latency, tick_latency
+from vecssa.estimators.planning.forecasts import BlockCost, exact_cost, leap_cost
+from vecssa.kernels import plan_costs
 from vecssa.kernels.arrays import Floats
 from vecssa.kernels.network.network import Network
 from vecssa.kernels.observe.observers import States
@@ -23,7 +24,6 @@ from vecssa.methods.base import Method
 from vecssa.methods.tau_leap import TauLeap
 
 _PILOT_SHARE = 0.2  # of the job's cost, that one more pilot may take
-_ADJOINTS = 1e8  # counted work of making weights for both sides of a small network
 
 
 @dataclass(frozen=True)
@@ -46,19 +46,19 @@ class Pairing:
 def choose_pairing(
     difference: Difference,
     method: Method,
-    given: Coupling | None,
+    named: Coupling | None,
     control_variates: bool | None,
     accuracy: Accuracy,
     new_driver: Callable[[], Driver],
 ) -> Pairing:
     """Each further pilot is run only while it is cheap beside the best job so far."""
     network = difference.high.ensemble.network
-    couplings = iter([given]) if given else _candidates(difference, method)
+    couplings = iter([named]) if named else _candidates(difference, method)
     first = next(couplings)
-    wanted = control_variates if control_variates is not None else given is None
+    wanted = control_variates if control_variates is not None else named is None
     wanted = wanted and allows_controls(method, network)
-    if not control_variates and (given or (accuracy.paths or [np.inf])[0] < 8 * PILOT):
-        return Pairing(first, "The coupling was given." if given else f"{first!r} suits most such models.")
+    if not control_variates and (named or (accuracy.paths or [np.inf])[0] < 8 * PILOT):
+        return Pairing(first, "The coupling was given." if named else f"{first!r} suits most such models.")
 
     def run_pilot(coupling: Coupling, controls: list[Scaled] | None) -> Driver:
         driver = new_driver()
@@ -80,14 +80,15 @@ def choose_pairing(
         paths = (driver.guarded_variance() * PILOT / np.maximum(allowed, 1e-300)).max()
         return float(max(paths, PILOT) * driver.levels[0].cost)
 
-    steps = level.steps / PILOT
-    overheads = (
-        (0.0, 3 * tick_latency(network, steps)) if method.exact else (leap_latency(network, steps, 2), 0.0)
+    steps, points = level.steps / PILOT, difference.high.ensemble.points
+    alone = exact_cost(network, steps, points) if method.exact else leap_cost(network, method, steps, points)
+    pilot_cost = BlockCost(1.5 * level.cost, 2 * alone.latency, 3 * alone.tick_latency, 4.5 * level.cost)(
+        PILOT
     )
-    pilot_cost = LevelCost(spread, 1.5 * level.cost, *overheads).block(PILOT)
     best, least, controls, tried = Pairing(first, ""), job(base), None, 1
     if wanted and (
-        control_variates or 3 * pilot_cost + _ADJOINTS + network.counted**3 * 300 < least * _PILOT_SHARE
+        control_variates
+        or 3 * pilot_cost + 2 * points * plan_costs.mean_field(network) < least * _PILOT_SHARE
     ):
         with suppress(NoControl, SimulationError):
             controls = difference.controls(method)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from functools import reduce
 from operator import or_
 
@@ -17,6 +18,7 @@ from vecssa.kernels.network.switches import SAME_INSTANT
 from vecssa.kernels.observe.span import Needs, Span
 
 _READINGS = 1 << 15  # taken at once, so that their temporaries stay in the cache
+_MOST_TICKS = 8192  # of a stretch that is read at its end
 
 
 _NOTHING = Needs()
@@ -148,11 +150,11 @@ class Integrals(_Running):
 
 
 class Noise(_Running):
-    """The martingale part of the counts at `knots`, and in `states` what is known of the state there.
+    """The noise in `counts` at `knots`, and in `states` the `state_rows` there and how late they were read.
 
     Its increment after a knot, times any function of that knot's state, has mean exactly zero. That holds for
-    any time that the past decides. So an exact path reads each of the `loose` knots where the stretch that holds
-    it ends, which costs almost nothing.
+    any time that the past decides. So an exact path reads a knot that has `ticks` where the stretch that holds
+    it ends, which costs almost nothing, and stretches are kept about that short.
     """
 
     def __init__(
@@ -160,15 +162,21 @@ class Noise(_Running):
         network: Network,
         knots: Floats,
         width: int,
-        with_states: bool = True,
-        loose: Mask | None = None,
-        mostly_replayed: bool = False,
+        counts: Sequence[int] | None = None,
+        state_rows: Sequence[int] | None = None,
+        ticks: Integers | None = None,
     ) -> None:
-        """If most stretches will be gone over again anyway, the stepper need not integrate the propensities."""
-        super().__init__(network.counted, knots, width)
-        self.states = np.empty((len(network.names) if with_states else 0, knots.size, width))
-        self._loose = np.zeros(knots.size, bool) if loose is None else loose
-        replayed = mostly_replayed or network.time_dependent
+        counts = range(network.counted) if counts is None else counts
+        state_rows = range(len(network.names)) if state_rows is None else state_rows
+        super().__init__(len(counts), knots, width)
+        self.states = np.empty((len(state_rows) + bool(state_rows), knots.size, width))
+        self._counts, self._state_rows, self._knots = np.array(counts), np.array(state_rows, np.intp), knots
+        ticks = np.zeros(knots.size, np.intp) if ticks is None else ticks
+        self._loose = ticks > 0
+        self._ticks = np.where(self._loose, ticks, _MOST_TICKS).clip(max=_MOST_TICKS)
+        self._ticks[1:] = np.minimum(self._ticks[1:], self._ticks[:-1] * 2)
+        # If most stretches will be gone over again anyway, the stepper need not integrate the propensities.
+        replayed = network.time_dependent or ticks.sum() < 64 * np.count_nonzero(ticks == 0)
         self._needs = Needs(replayed, not replayed, values_per_tick=2 * network.counted + network.size)
 
     def needs(self) -> Needs:
@@ -180,16 +188,23 @@ class Noise(_Running):
             whole, partial, state = span.noise(lanes, times)
         else:
             sharp = np.flatnonzero(~self._loose.take(slots))
-            # Readings must stay in order, so a knot before a sharp one in the same stretch is sharp too.
-            sharp = np.flatnonzero(np.isin(lanes, lanes[sharp])) if 0 < sharp.size < lanes.size else sharp
+            if 0 < sharp.size < lanes.size:
+                # Readings must stay in order, so a knot before a sharp one in the same stretch is sharp too.
+                has_sharp = np.zeros(span.columns.size, bool)
+                has_sharp[lanes[sharp]] = True
+                sharp = np.flatnonzero(has_sharp[lanes])
             whole, at_sharp, state_at_sharp = span.noise(lanes[sharp], times[sharp])
-            partial, state = pick(whole, lanes), pick(span.state, lanes)
+            partial, state, read_at = pick(whole, lanes), pick(span.state, lanes), span.stop.take(lanes)
             if sharp.size:
-                partial[:, sharp], state[:, sharp] = at_sharp, state_at_sharp
+                partial[:, sharp], state[:, sharp], read_at[sharp] = at_sharp, state_at_sharp, times[sharp]
+            times = np.minimum(read_at, self._knots[-1])
+            ahead = self._ticks[min(int(slots[slots.size // 2]) + 1, self._ticks.size - 1)]
+            self._needs = replace(self._needs, longest_stretch=int(ahead))
         columns = span.columns.take(lanes)
-        self._add(span, slots, columns, whole, partial)
+        self._add(span, slots, columns, whole[self._counts], partial[self._counts])
         if lanes.size and len(self.states):
-            store(self.states, slots, columns, state)
+            store(self.states[:-1], slots, columns, state[self._state_rows])
+            self.states[-1, slots, columns] = times - self._knots.take(slots)
 
 
 class ChannelSums(_Running):

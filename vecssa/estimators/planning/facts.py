@@ -1,0 +1,276 @@
+"""What is known of a question before any strategy bids: its paths' length, its variance, and what it may miss."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from vecssa.estimators.accuracy import Accuracy
+from vecssa.estimators.controls.adjoint import Adjoints, AdjointWeights
+from vecssa.estimators.controls.base import allows_controls
+from vecssa.estimators.controls.calibrated import Calibrated, calibrate
+from vecssa.estimators.levels import FEWEST, PILOT
+from vecssa.estimators.moments import Moments
+from vecssa.estimators.planning.budget import Budget, sample_sides
+from vecssa.estimators.planning.candidate_levels import CandidateLevel, TimeScales, families
+from vecssa.estimators.planning.forecasts import BlockCost, LevelForecast, exact_cost, leap_cost, total_cost
+from vecssa.estimators.question import Question
+from vecssa.estimators.rare.risks import Risks, RiskShare, assess
+from vecssa.estimators.samplers import Sampler, Samples, Term
+from vecssa.execution.runner import Task
+from vecssa.execution.seeds import Purpose, stream
+from vecssa.kernels import plan_costs
+from vecssa.kernels.arrays import Floats
+from vecssa.kernels.observe.step_limit import TooManySteps
+from vecssa.methods.base import Method
+from vecssa.methods.direct import Direct
+from vecssa.methods.hybrid import Deterministic
+
+_MOST_PATHS = 1e9
+_LEVEL_KEY = (Purpose.LEVELS, 0)  # the first level's own streams, so that plain paths are the same unplanned
+
+
+def _glance(sampler: Sampler, seed: int, paths: int, most_steps: float) -> Samples | float:
+    """Exact paths if they are short, and otherwise about how many events they have."""
+    try:
+        return sample_sides(sampler, seed, _LEVEL_KEY, paths, most_steps, sampler.question.horizon)[0]
+    except TooManySteps as error:
+        return float(error.args[0])
+
+
+class Facts:
+    """`gather` finds them, with one pass of exact paths at most.
+
+    `sample` is the best there is of the statistics, from paths of `method`. `rough` is an approximate one, taken
+    before exact paths that might miss the deadline. `adjoint_controls` were tried on the first pass if they could
+    be. Arrays are over the reported outputs.
+    """
+
+    def __init__(
+        self, question: Question, accuracy: Accuracy, budget: Budget, may_control: bool = True
+    ) -> None:
+        self.question, self.accuracy, self.budget = question, accuracy, budget
+        self.network, self.points = question.ensemble.network, question.ensemble.points
+        self.may_control = may_control and allows_controls(Direct(), self.network)
+        self.units = question.reported_units()
+        self.events = 0.0
+        self.adjoints: Adjoints | None = None
+        self.adjoint_controls: Calibrated | None = None
+        self.method: Method = Direct()
+        self.sample: Samples | None = None
+        self.rough: tuple[Method, Samples] | None = None
+        self.risks = Risks.none(self.units.size)
+        self.variance, self.allowed = np.ones((2, self.units.size))
+        self.surveyed: list[Calibrated | None] = []  # the controls with which ladders have been tried
+
+    def gather(self, paths: int = PILOT, needs_more: bool = True) -> Facts:
+        """Unless it `needs_more`, it stops as soon as it has a sample."""
+        ticks = plan_costs.GLANCE / (self._exact_cost(1000, np.inf)(paths) / 1000)
+        glance = Task(_glance, (self._sampler(Direct()), self.budget.seed, paths, max(ticks, 32)))
+        found = next(self.budget.runner.map([glance]), 0.0)
+        if isinstance(found, Samples):
+            self._learn(Direct(), found)
+            if self.is_easy or not needs_more:
+                return self
+        else:
+            self.events = found
+        work = plan_costs.mean_field(self.network) * self.points
+        if self.sample is None and work > self._exact_cost(self.events, np.inf)(paths):
+            self._exact_pass(paths)
+        if self.sample is None or self.budget.affords(work, 1.0, self.plain_cost):
+            self.solve_rate_equations()
+        if self.sample is None:
+            self._first_pass(paths)
+        return self
+
+    def solve_rate_equations(self) -> None:
+        work = plan_costs.mean_field(self.network) * self.points
+        self.adjoints = self.budget.run(work, Adjoints, self.question)
+        if self.adjoints and self.sample is None:
+            self.events = self.adjoints.events
+
+    def _sampler(self, method: Method) -> Sampler:
+        return Sampler([Term(self.question, method)], takes_snapshots=True)
+
+    def _first_pass(self, paths: int) -> None:
+        """On a leap that can stand in for exact paths if there is one, and with adjoint controls if they can pay."""
+        level, deadline = self.stand_in, self.budget.deadline
+        if level is None and self.exact(FEWEST) > deadline / 4:
+            self._take_rough_sample()
+        if level is None and not self.exact_in_time:
+            return
+        needed = float(np.max(self.predicted_paths(), initial=0.0))
+        if self.may_control and self.adjoints and self.adjoints.follows_noise() and needed > 1.5 * PILOT:
+            self.try_adjoint(level, needed)
+        if controls := self.adjoint_controls:
+            self._learn(controls.recipe.pilot, controls.check)
+        elif level and (sides := self._leap(level, max(paths, self.pilot_size(self.leaping(level))))):
+            self._learn(level.method, sides[0])
+        elif self.exact_in_time:
+            self._exact_pass(paths)
+
+    def _leap(self, level: CandidateLevel, paths: int) -> list[Samples] | None:
+        return self.budget.sides(
+            self.leaping(level)(paths), self._sampler(level.method), paths, 8 * level.steps
+        )
+
+    def _exact_pass(self, paths: int) -> None:
+        """Its errors are the call's own."""
+        arguments = self._sampler(Direct()), self.budget.seed, _LEVEL_KEY, self._in_time(paths), np.inf
+        for sides in self.budget.runner.map([Task(sample_sides, arguments)]):
+            self._learn(Direct(), sides[0])
+
+    def _in_time(self, paths: int) -> int:
+        return max(4, self.exact.paths_within(self.budget.deadline, paths))
+
+    def _take_rough_sample(self) -> None:
+        """From the finest leap that is quick enough, or else from the rate equations."""
+        quick = [each for each in self.leading if self.leaping(each)(PILOT) < self.budget.deadline / 4]
+        if quick and (sides := self._leap(quick[-1], PILOT)):
+            self.rough = quick[-1].method, sides[0]
+        elif self.adjoints and not self.network.spatial:
+            sampler = Sampler([Term(self.question, method := Deterministic(1e-4))])
+            if sides := self.budget.sides(plan_costs.mean_field(self.network), sampler, 2, 10_000):
+                self.rough = method, sides[0]
+
+    def predicted_paths(self) -> Floats:
+        """The plain paths that each output needs, by the linear noise approximation or the sample."""
+        if self.sample is not None:
+            return self.variance / self.allowed
+        if not self.adjoints or self.accuracy.paths:
+            return np.full(1, np.inf)
+        allowed = np.maximum(self.accuracy.allowed_variance(np.abs(self.adjoints.means())), 1e-300)
+        return (self.adjoints.variances() / allowed)[self.question.demanded[: allowed.size]]
+
+    def try_adjoint(self, level: CandidateLevel | None, needed: float | None = None) -> None:
+        """Set `adjoint_controls`, with a pilot of that leap or else of exact paths."""
+        assert self.adjoints
+        needed = needed or float(self.predicted_paths().max())
+        knots = self.adjoints.knots_to_leave(max(8 / needed, 1e-6))
+        if level:
+            recipe = AdjointWeights(level.method, self.pilot_size(self.leaping(level)), knots=knots)
+        else:
+            recipe = AdjointWeights(Direct(), self._in_time(self.first_exact_paths), knots=knots)
+        work = self.controlled_pilot(level)(recipe.checks)
+        self.adjoint_controls = self.budget.run(
+            work, calibrate, self.question, recipe, self.budget.seed, self.adjoints
+        )
+
+    @property
+    def first_exact_paths(self) -> int:
+        """As many as cost little more than the fewest do."""
+        work = max(1.3 * self.exact(FEWEST), 4 * plan_costs.GLANCE)
+        return max(3 * FEWEST // 2, self.exact.paths_within(work, PILOT))
+
+    def _learn(self, method: Method, samples: Samples) -> None:
+        """From a first sample: the variance that the answer has and may have, and what that sample may have missed."""
+        self.method, self.sample, budget = method, samples, self.budget
+        if method.exact:
+            self.events = samples.steps
+            vars(self).pop("families", None)
+        plain = Moments.of(self.question.reported(samples.plain))
+        self.variance = self.forecast(BlockCost(1.0), samples.plain, samples.plain).variance
+        allowed = self.accuracy.allowed_variance(np.abs(plain.mean) + np.sqrt(self.variance / samples.paths))
+        if self.accuracy.paths:
+            allowed = self.variance / self.accuracy.paths[0]
+        self.allowed = np.where(self.question.demanded, np.maximum(allowed, 1e-300), np.inf)
+        if samples.snapshots and samples.paths >= FEWEST and not self.accuracy.paths:
+            steps, strays = max(self.events, samples.steps), samples.values is not samples.plain
+            arguments = (
+                self.question,
+                samples.snapshots,
+                plain,
+                steps,
+                strays,
+                stream(budget.seed, Purpose.PLANNING),
+            )
+            # The driver goes no further than this for the sake of hazards.
+            at_stake = max(plan_costs.PATIENCE / 3, plan_costs.MOST_FOR_RISKS * self.plain_cost)
+            budget.most_at_stake = min(budget.most_at_stake, at_stake)
+            self.risks = next(budget.runner.map([Task(assess, arguments)]), self.risks)
+
+    def forecast(self, cost: BlockCost, values: Floats, plain: Floats) -> LevelForecast:
+        return LevelForecast.of(
+            cost, self.question.reported(values), self.question.reported(plain), self.units
+        )
+
+    def total_cost(self, *levels: LevelForecast) -> float:
+        # The driver will only warn of a hazard that no plan could count in.
+        hopeless = (
+            self.risks.squared_error(np.full(1, _MOST_PATHS), self.variance, RiskShare()) > self.allowed
+        )
+        risks = Risks.none(self.units.size) if hopeless.any() else self.risks
+        return total_cost(levels, self.allowed, risks, self.variance)
+
+    @property
+    def plain_cost(self) -> float:
+        """Of meeting the accuracy with plain exact paths, beyond those that there are."""
+        if self.sample is None:
+            return np.inf
+        level = self.forecast(self.exact, self.sample.plain, self.sample.plain)
+        return self.total_cost(replace(level, has=self.sample.paths * self.method.exact))
+
+    @property
+    def is_easy(self) -> bool:
+        return self.plain_cost < plan_costs.EASY
+
+    @property
+    def exact_in_time(self) -> bool:
+        """False if exact paths cannot finish before the deadline, even on a quick machine."""
+        return self.exact(2) < 1.5 * plan_costs.SLOW_MACHINE * self.budget.deadline
+
+    @cached_property
+    def scales(self) -> TimeScales:
+        return TimeScales.of(self.adjoints.paths if self.adjoints else [])
+
+    def _exact_cost(self, events: float, relaxations: float) -> BlockCost:
+        cost = exact_cost(self.network, events, self.points, relaxations)
+        return cost.plus(self.question.work(events, 1) * self.points)
+
+    @property
+    def exact(self) -> BlockCost:
+        key = self.events, self.scales.varying if self.adjoints else np.inf
+        if vars(self).get("_exact", (None,))[0] != key:
+            self._exact = key, self._exact_cost(*key)
+        return self._exact[1]
+
+    def leaping(self, level: CandidateLevel) -> BlockCost:
+        return leap_cost(self.network, level.method, level.steps, self.points).plus(
+            self.question.work(0, self.points)
+        )
+
+    def controlled_pilot(self, level: CandidateLevel | None) -> BlockCost:
+        """The cost of that leap, or else of exact paths, with the noise watched."""
+        cost = self.leaping(level) if level else self.exact
+        return cost.plus(0.5 * cost.work, 0.5 * cost.latency)
+
+    def pilot_size(self, cost: BlockCost) -> int:
+        """More paths than the least, where they are nearly free beside the overhead or the job."""
+        spare = max(cost.latency, self.budget.job / 300 if self.budget.best else 0.0)
+        return int(2 ** np.clip(np.floor(np.log2(spare / cost.work + 1)), 8, 13))
+
+    @cached_property
+    def families(self) -> list[list[CandidateLevel]]:
+        """The leaps that are clearly cheaper than exact paths, each family with one more to compare with."""
+        if "delay" in self.network.features:
+            return []
+        paths, kept = self.adjoints.paths if self.adjoints else [], []
+        for levels in families(self.network, self.question.horizon, paths, self.scales, self.events):
+            cheap = sum(self.leaping(level).work < self.exact.work / 4 for level in levels)
+            if cheap and len(levels) > 1:
+                kept.append(levels[: cheap + 1])
+        return kept
+
+    @property
+    def leading(self) -> list[CandidateLevel]:
+        return self.families[0] if self.families else []
+
+    @property
+    def stand_in(self) -> CandidateLevel | None:
+        """A leap fine enough to stand for exact paths in a pilot, unless those are the quicker."""
+        levels, fewest = self.leading if self.adjoints else [], max(100, self.scales.following)
+        level = next((level for level in levels if level.steps >= fewest), levels[-1] if levels else None)
+        most = min(0.7 * self.exact(self.first_exact_paths), self.budget.deadline / 4)
+        return level if level and self.leaping(level)(PILOT) < most else None

@@ -1,0 +1,83 @@
+"""Exact paths, plain or with the adjoint's controls."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from vecssa.estimators.controls.calibrated import Calibrated
+from vecssa.estimators.guards import NEARLY_LINEAR
+from vecssa.estimators.levels import FEWEST
+from vecssa.estimators.multilevel import Multilevel
+from vecssa.estimators.planning.budget import Budget
+from vecssa.estimators.planning.facts import Facts
+from vecssa.estimators.planning.forecasts import BlockCost
+from vecssa.estimators.planning.plan import Bid, Plan
+from vecssa.kernels import plan_costs
+from vecssa.methods.direct import Direct
+
+COSTLY_PILOT = "a pilot would cost too much beside the job"
+
+
+def plain(facts: Facts, budget: Budget) -> Bid:
+    first = facts.sample and replace(
+        facts.sample, values=facts.sample.plain, work=facts.sample.work - facts.sample.control_work
+    )
+    first = first if facts.method.exact else None
+    cost, least = facts.plain_cost / plan_costs.CLEAR_GAIN, 0.0 if first else facts.exact(2)
+    return Bid(Plan(Multilevel([Direct()]), first=first), "plain exact paths", cost, least)
+
+
+def why_no_controls(facts: Facts) -> str | None:
+    if "delay" in facts.network.features:
+        return "they cannot follow a delay"
+    return None if facts.may_control else "control_variates is False"
+
+
+def with_control(facts: Facts, controls: Calibrated | None) -> BlockCost:
+    """The cost of exact paths."""
+    control = controls([Direct()])[0] if controls else None
+    return facts.exact.plus(control.work(facts.events, 1) * facts.points) if control else facts.exact
+
+
+def variance_gain(facts: Facts, controls: Calibrated) -> float:
+    """How many times fewer paths the controls need."""
+    check = controls.check
+    before, after = (
+        facts.forecast(facts.exact, each, check.plain).variance for each in (check.plain, check.values)
+    )
+    return float((before / facts.allowed).max() / max((after / facts.allowed).max(), 1e-300))
+
+
+def controlled_paths(facts: Facts, controls: Calibrated, name: str) -> Bid:
+    check, is_exact = controls.check, controls.recipe.pilot == Direct()
+    level = facts.forecast(with_control(facts, controls), check.values, check.plain)
+    if is_exact:
+        level = replace(level, has=check.paths)
+        if facts.adjoint_controls is controls and variance_gain(facts, controls) > NEARLY_LINEAR:
+            assert facts.adjoints
+            firing = np.resize(facts.adjoints.largest_firings(), level.variance.size)
+            level = replace(level, first_paths=FEWEST, jump=np.maximum(level.jump, firing / 2))
+    plan = Plan(
+        Multilevel([Direct()], control_variates=controls.recipe), controls, first=check if is_exact else None
+    )
+    return Bid(plan, f"exact paths with {name}", facts.total_cost(level), 0.0 if is_exact else level.cost(2))
+
+
+def adjoint_controls(facts: Facts, budget: Budget) -> Bid | str:
+    if why := why_no_controls(facts):
+        return why
+    if facts.adjoints is None:
+        return "the rate equations are too large, too costly or have no solution"
+    if not facts.adjoints.follows_noise():
+        return "the statistic is flat along the path of the rate equations"
+    if facts.adjoint_controls is None:
+        level = facts.stand_in
+        paths = facts.pilot_size(facts.leaping(level)) if level else facts.first_exact_paths
+        if not budget.affords(facts.controlled_pilot(level)(paths), 2.0):
+            return COSTLY_PILOT
+        facts.try_adjoint(level)
+    if facts.adjoint_controls is None:
+        return "their pilot failed"
+    return controlled_paths(facts, facts.adjoint_controls, "adjoint controls")
