@@ -60,7 +60,7 @@ def questions(settings: Settings) -> list[Target]:
     small = vs.Model({"S": 4950, "I": 50, "R": 0}, [R("S + I -> 2 I", rate=4e-4), R("I -> R", rate=1)])
     queue = vs.Model({"X": 0}, [R("-> X", rate=100), R("X ->", rate=1)])
     ratios = {}
-    for name, (model, species, end) in {"epidemic": (small, "I", 30), "queue": (queue, "X", 20)}.items():
+    for name, (model, species, end) in {"epidemic": (small, "I", 10), "queue": (queue, "X", 20)}.items():
         run = partial(vs.estimate, model, times=end, paths=settings.paths, seed=1, progress=False)
         calls = {"plain": partial(run, species), "peak": partial(run, vs.Maximum(species))}
         ratios[f"A maximum over the last value: {name}"] = interleave(calls, settings.rounds, True).ratio(

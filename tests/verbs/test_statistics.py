@@ -14,6 +14,7 @@ from tests.questions import BIRTHS, QUEUE, SIR, is_right
 R, E = vs.Reaction, vs.Event
 LADDER = vs.Multilevel([vs.TauLeap(0.25), vs.Direct()])
 EXTREMES = {"high": vs.Maximum("X"), "low": vs.Minimum("2 * X - 3"), "when": vs.TimeOfMaximum("X")}
+EXTREMES |= {"root": vs.Maximum("sqrt(X)"), "large": vs.Maximum("1000 * X")}
 
 
 @settings(max_examples=12, derandomize=True, deadline=None)
@@ -25,6 +26,8 @@ def test_extremes_are_those_of_every_event(seed, paths, times, reset):
     found, log = vs.simulate(model, times, **call), vs.simulate(model, 4, every_event=True, **call)
     so_far = log["X"].where(log["time"] <= xr.DataArray(times, dims="at"))
     np.testing.assert_array_equal(found["high"], so_far.max("event"))
+    np.testing.assert_array_equal(found["root"], np.sqrt(so_far.max("event")))
+    np.testing.assert_array_equal(found["large"], 1000 * so_far.max("event"))
     np.testing.assert_array_equal(found["low"], 2 * so_far.min("event") - 3)
     np.testing.assert_allclose(found["when"], log["time"].isel(event=so_far.argmax("event")))
     np.testing.assert_array_equal(log["high"], found["high"][:, -1])
@@ -43,6 +46,12 @@ def test_a_maximum_has_the_law_of_a_passage_on_wide_blocks_too():
     assert not follows(peaks["X"].max("time") >= 110, stats.bernoulli(chance))
     both = vs.simulate(QUEUE, [3, 6], paths=100, parameters={"k": 100}, statistics=asked, seed=1)
     np.testing.assert_array_equal(both["peak"] >= 110, both["hit"])
+
+
+def test_the_maximum_of_a_total_over_many_voxels():
+    line, call = vs.SpatialModel(QUEUE, vs.Grid(5), {"X": 1}), {"paths": 9, "seed": 1}
+    log = vs.simulate(line, 3, every_event=True, statistics={"top": vs.Maximum("sum(X)")}, **call)
+    np.testing.assert_array_equal(log["top"], log["X"].sum("voxel").max("event"))
 
 
 def test_a_leaps_maximum_rises_and_covers_its_readings():
