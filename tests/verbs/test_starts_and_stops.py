@@ -84,6 +84,7 @@ def test_what_cannot_be_carried_on_is_refused_by_name():
         (BIRTHS, vs.simulate(BIRTHS, np.inf, until="X > 1"), "no one last time"),
         (BIRTHS, vs.estimate(BIRTHS, "X", 1, paths=5), "from vs.estimate"),
         (BIRTHS, vs.simulate(BIRTHS, 3), "before the start"),
+        (BIRTHS, vs.simulate(BIRTHS, 1, every_event=True, seed=1).isel(event=slice(2)), "lost its last time"),
         (BIRTHS, {"X": 3}, "use initial="),
     ]:
         with pytest.raises(vs.ModelError, match=message):
@@ -183,6 +184,13 @@ def test_a_stop_that_never_comes_ends_with_a_message(monkeypatch):
         vs.simulate(SIR, np.inf, until="I > 90", paths=20, seed=1)
     with pytest.raises(vs.SimulationError, match=r"given=vs\.Reached"):
         vs.estimate(SIR, vs.FirstPassage("I >= 5"), np.inf, paths=100, seed=1)
+
+
+def test_growth_is_no_explosion_on_its_way_to_a_stop_and_otherwise_says_what_to_add():
+    assert has_mean(vs.simulate(BIRTHS, np.inf, until="X == 20000", paths=500, seed=1)["stopped_at"], 2000)
+    growth = vs.Model({"X": 1}, [R("X -> 2 X", rate=2), R("X ->", rate=1)])
+    with pytest.raises(vs.SimulationError, match=r"never met.*Add a limit"):
+        vs.simulate(growth, np.inf, until="X == 0", paths=300, seed=1)
 
 
 def test_patience_lasts_while_paths_are_on_their_way(monkeypatch):

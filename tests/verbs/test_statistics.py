@@ -132,6 +132,12 @@ def test_a_conditional_distribution_and_derivative():
     assert slope["half_width"] <= 0.01 and is_right(slope, 0.1 * (law.sf(0) - law.pmf(0)) / law.sf(0) ** 2)
 
 
+def test_a_composite_derivative_at_each_point_of_a_sweep_of_its_own_parameter():
+    squared = vs.Derived("m^2", m="X")
+    result = vs.sensitivity(BIRTHS, squared, 1, wrt="k", parameters={"k": [2, 4]}, atol=0.5, seed=1)
+    assert result["k"].values.tolist() == [2, 4] and is_right(result, [4, 8])
+
+
 def test_quantiles_of_counts_are_exact_and_those_of_times_are_bracketed():
     counts = vs.estimate(BIRTHS, [vs.Quantile("X", 0.5), vs.Quantile("X", 0.95)], 0.4, atol=0.1, seed=1)
     assert (

@@ -10,6 +10,7 @@ import numpy as np
 from vecssa.couplings.split.exact_exact import JoinedNetwork, Matches
 from vecssa.errors import ModelError
 from vecssa.estimators.record import Record
+from vecssa.estimators.slopes import TypicalPath
 from vecssa.estimators.statistics import Probe, View
 from vecssa.kernels.arrays import Floats
 from vecssa.kernels.network.ensemble import Ensemble
@@ -91,6 +92,10 @@ class DifferenceProbe(Probe):
 
     def values(self, record: Record) -> Floats:
         return self.sides[0].values(record) - self.sides[1].values(record)
+
+    def slopes(self, path: TypicalPath) -> Floats | None:
+        first, second = (side.slopes(path) for side in self.sides)
+        return None if first is None or second is None else first - second
 
     def unit(self) -> float:
         return max(side.unit() for side in self.sides)

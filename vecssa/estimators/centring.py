@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -24,6 +24,7 @@ from vecssa.methods.direct import Direct
 PATIENCE = (
     5e9  # counted work to spend on a condition that has not held, or on an interval that does not shrink
 )
+_PATH = 1000  # counted work that any path is taken to cost, however short
 _PILOT = 400  # paths
 _MOST_KEPT = 1 << 23  # numbers of a pilot
 _MOST_STAGES = 16
@@ -86,7 +87,7 @@ def run_pilot(
                 if given is not None:
                     rows[given] = held
             kept.append(rows[..., needed])
-            work += block.work + 1000 * block.plain.shape[1]
+            work += block.work + _PATH * block.plain.shape[1]
         paths += count
         count = int(min(3 * paths, 16 * sampler.width, most - paths))
     if not kept:
@@ -213,27 +214,26 @@ class CombinedSolution:
 
     def _tighten(self, solution: Solution) -> tuple[Combination, bool]:
         """Add paths until the answers are as accurate as their linear forms. False if a new centre must do that."""
-        driver, before = solution.run.driver, np.inf
+        assert isinstance(solution.question, Combined)
+        driver, varies, before = solution.run.driver, solution.question.varies(), np.inf
         while True:
             found = self.combination(solution)
-            value = found.value[: self.formulas.wanted]
-            varies = driver.units[: value.size].reshape(value.shape) > 0
             if self.accuracy.paths:
-                return found, bool(np.isfinite(found.half_width[: len(value)])[varies].all())
-            ratios = _ratios(found, self)
-            unmet, spent = (ratios > 1) & varies, sum(level.work for level in driver.levels)
-            if not unmet.any():
+                return found, bool(np.isfinite(found.half_width[: len(varies)])[varies].all())
+            ratios, spent = (
+                _ratios(found, self),
+                sum(level.work + _PATH * level.paths for level in driver.levels),
+            )
+            if not (unmet := (ratios > 1) & varies).any():
                 return found, True
-            worst = ratios[unmet].max()
-            if (found.stale & unmet).any() or (spent > 3 * PATIENCE and worst >= 0.95 * before > 1.2):
+            undefined = np.isnan(found.value[: len(varies)])
+            unmet &= ~undefined | (spent < PATIENCE / 10)
+            worst = ratios[unmet].max(initial=0.0)
+            is_stuck = spent > 3 * PATIENCE and worst >= 0.95 * before > 1.2
+            if not unmet.any() or (found.stale & unmet).any() or is_stuck or self.runner.stopped:
                 return found, False
-            with np.errstate(all="ignore"):
-                met = driver.guarded_variance() / self.accuracy.allowed_variance(driver.mean)
-                share = (met[: value.size].reshape(value.shape) / np.clip(ratios**2, 1.1, 16))[unmet].min()
-            if not 0 < share < np.inf or not solution.run.reach(
-                replace(self.accuracy, variance_share=share * self.accuracy.variance_share)
-            ):
-                return self.combination(solution), False
+            growth = np.where(unmet, np.square(ratios.clip(1.05, np.where(undefined, 2, 4))), 1.0)
+            driver.sample(driver.counts * growth.max(axis=(0, 2)))
             before = worst
 
     def _explain(self, found: Combination) -> None:

@@ -14,6 +14,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from vecssa.estimators.question import Question, Recast, RowProbe
+from vecssa.estimators.slopes import TypicalPath
 from vecssa.kernels.arrays import Floats, Integers, Mask
 from vecssa.model.calculus import derivative
 from vecssa.model.expression import ONE, Expression, Symbol, call, evaluate, names_in, subtract
@@ -179,23 +180,44 @@ class Combined(Recast):
             out[index] = sum((w[..., None] * moves[name] for name, w in weights.items()), value[..., None])
         return result
 
-    def units(self) -> Floats:
+    def slopes(self, row: int, path: TypicalPath) -> Floats | None:
+        """Only a part that is one row has any, as a product of shifted rows is flat along a typical path."""
+        parts, wanted = self.formulas.parts, self.formulas.wanted
+        if isinstance(self.inner, Recast) or row >= wanted + len(parts):
+            return None
+        weights = (
+            self._linear[row][1]
+            if row < wanted
+            else {[*parts.values()][row - wanted]: np.ones(self.shape[1:])}
+        )
+        found = [
+            slopes * weights[name][path.point]
+            for part, name in parts.items()
+            if name in weights
+            and len(part.rows) == 1
+            and (slopes := self.inner.slopes(part.rows[0], path)) is not None
+        ]
+        return np.sum(found, axis=0) if found else None
+
+    def _units(self) -> Values:
+        """Those of each part, and of each quantile's edges."""
         formulas, own = self.formulas, self.inner.reported_units().reshape(-1, *self.shape[1:])
         units = {name: own[list(p.rows) or [p.given or 0]].prod(axis=0) for p, name in formulas.parts.items()}
-        edges = {name: own[share.row] > 0 for share, name in formulas.quantiles.items()}
-        moves = units | {name: varies * self.centre[f"{name} per chance"] for name, varies in edges.items()}
-        answers = []
-        for value, weights in self._linear:
-            unit = sum((np.abs(weight) * moves[name] for name, weight in weights.items()), 0 * value)
-            # An answer that is flat or undefined at the centre must still be able to ask for paths.
-            answers.append(np.where(unit > 0, unit, 1e-30 * sum(moves[name] > 0 for name in weights)))
-        return np.concatenate(
-            [
-                answers,
-                *(u[None] for u in units.values()),
-                *(np.repeat(e[None], _EDGES, 0) for e in edges.values()),
-            ]
-        ).ravel()
+        return units | {name: 1.0 * (own[share.row] > 0) for share, name in formulas.quantiles.items()}
+
+    def units(self) -> Floats:
+        units = self._units()
+        moves = {name: unit * self.centre.get(f"{name} per chance", 1.0) for name, unit in units.items()}
+        rows = [sum((np.abs(w) * moves[n] for n, w in weights.items()), 0 * v) for v, weights in self._linear]
+        rows += [
+            unit for name, unit in units.items() for _ in range(_EDGES if name.startswith("quantile") else 1)
+        ]
+        return np.ravel(rows)
+
+    def varies(self) -> Mask:
+        """Over (wanted answer, point, time): whether more paths could tell any more."""
+        units = self._units()
+        return np.array([sum((units[n] for n in weights), 0 * value) > 0 for value, weights in self._linear])
 
     def combine(self, mean: Floats, half_width: Floats, tolerance: Tolerance | None) -> Combination:
         """The answers, from the mean and the half-width of each output."""
@@ -209,7 +231,7 @@ class Combined(Recast):
                 edges = slice(first := wanted + len(formulas.parts) + index * _EDGES, first + _EDGES)
                 errors[name] = self._bracket(share, name, means[edges], widths[edges], values)
             found = [
-                self._answer(index, values, errors, widths, tolerance)
+                self._answer(index, values, errors, (means, widths), tolerance)
                 for index in range(len(formulas.answers))
             ]
         value, width, stale = map(np.array, zip(*found, strict=True))
@@ -246,19 +268,26 @@ class Combined(Recast):
         return np.where((below < 0) | (above == _EDGES), np.inf, width)
 
     def _answer(
-        self, index: int, values: Values, errors: Values, widths: Floats, tolerance: Tolerance | None
+        self,
+        index: int,
+        values: Values,
+        errors: Values,
+        rows: tuple[Floats, Floats],
+        tolerance: Tolerance | None,
     ) -> tuple[Floats, Floats, Mask]:
         """An answer's value, its half-width, and whether a new centre would serve it better."""
         answer, zeros = self.formulas.answers[index], np.zeros(self.shape[1:])
         value, slopes = evaluate(answer, values) + zeros, self.formulas.slopes(answer, values)
-        weights, own = dict.fromkeys(slopes, zeros), zeros
+        weights, own, gain = dict.fromkeys(slopes, zeros), zeros, zeros
         smooth = not any(name.startswith("quantile") for name in slopes)
         if index < self.formulas.wanted and smooth:
             # The row's own error counts for as much of the present slopes as lies along those of the centre.
-            weights = self._linear[index][1]
+            (first, weights), (mean, error) = self._linear[index], (each[index] for each in rows)
             along = sum((slopes[n] * weights[n] * errors[n] ** 2 for n in slopes), zeros)
             scale = np.nan_to_num(along / sum(((weights[n] * errors[n]) ** 2 for n in slopes), zeros))
-            weights, own = {n: scale * weight for n, weight in weights.items()}, np.abs(scale) * widths[index]
+            # Its control is its own too, so its mean need not be that of its parts.
+            gain = scale * (mean - sum((w * (values[n] - self.centre[n]) for n, w in weights.items()), first))
+            weights, own = {n: scale * weight for n, weight in weights.items()}, np.abs(scale) * error
         rest = sum((np.abs(slopes[n] - weights[n]) * errors[n] for n in slopes), zeros)
         bend = zeros
         for name in slopes:
@@ -270,7 +299,7 @@ class Combined(Recast):
             own + rest + np.where(bend > 1e-12 * np.abs(value), bend, 0.0), nan=np.inf, posinf=np.inf
         )
         if smooth or not tolerance:
-            return value, width, np.isfinite(value) & (rest > 0.4 * own)
+            return value + gain, width, np.isfinite(value) & (rest > 0.4 * own)
         coarse = _finest(slopes, self.centre, counts_too=False) > 1.3 * tolerance(value)
         return value, width, np.isfinite(value) & (coarse | (width == np.inf))
 

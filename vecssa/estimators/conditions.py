@@ -6,6 +6,7 @@ import numpy as np
 
 from vecssa.errors import ModelError
 from vecssa.estimators.record import Record
+from vecssa.estimators.slopes import TypicalPath
 from vecssa.estimators.statistics import Probe
 from vecssa.kernels.arrays import Floats
 
@@ -46,6 +47,9 @@ class WhereProbe(Probe):
 
     def values(self, record: Record) -> Floats:
         return np.where(self.condition.values(record), self.inner.values(record), 0.0)
+
+    def slopes(self, path: TypicalPath) -> Floats | None:
+        return self.inner.slopes(path)
 
     def unit(self) -> float:
         return self.inner.unit()

@@ -8,6 +8,7 @@ from typing import ClassVar
 import numpy as np
 
 from vecssa.estimators.record import Record, Want
+from vecssa.estimators.slopes import TypicalPath
 from vecssa.estimators.statistics import (
     FormulaProbe,
     Probe,
@@ -74,6 +75,10 @@ class _PassageProbe(Probe):
     def values(self, record: Record) -> Floats:
         last = record.value(self.view.clock, self.times)
         return np.minimum(record.passage(self.wants[0].formula), last) + self.view.own.network.origin
+
+    def slopes(self, path: TypicalPath) -> Floats | None:
+        time, slopes = path.crossing(self.wants[0].formula)
+        return np.where(self.times > time, slopes, 0.0) if time < np.inf else None
 
     def unit(self) -> float:
         return float(self.times[-1])
@@ -200,6 +205,15 @@ class PeakProbe(Probe):
 
     def values(self, record: Record) -> Floats:
         return self.sign * record.maximum(self.wants[0].formula, self.times)[0] + 0.0
+
+    def slopes(self, path: TypicalPath) -> Floats:
+        """Those of the value at the typical path's peak."""
+        ends = np.minimum(self.times, path.crossing(self.view.until)[0])
+        heights = np.where(path.mesh[:, None] <= ends, path.along(self.wants[0].formula)[:, None], -np.inf)
+        is_last = heights.argmax(axis=0) == path.mesh.searchsorted(ends, "right") - 1
+        return path.of_value(
+            self.node, np.where(is_last, self.times, path.mesh[heights.argmax(axis=0)]), self.view.until
+        )
 
     def unit(self) -> float:
         return unit_of(self.node, self.ensemble)

@@ -13,6 +13,7 @@ import numpy as np
 from vecssa.errors import SimulationError
 from vecssa.estimators.functions import probe_of
 from vecssa.estimators.record import Record, Watchlist
+from vecssa.estimators.slopes import TypicalPath
 from vecssa.estimators.statistics import Probe, View
 from vecssa.kernels.arrays import Floats, Integers, Mask
 from vecssa.kernels.network.ensemble import Ensemble
@@ -152,6 +153,11 @@ class Question:
                 f"{', where ' * bool(state)}{state}, so it has no mean to estimate. Guard it, as "
                 "in 'where(X > 0, Y / X, 0)', or ask for it given='X > 0'."
             )
+
+    def slopes(self, row: int, path: TypicalPath) -> Floats | None:
+        """A row's derivatives in the counts along a typical path, over (node, count, time), if it has any."""
+        slopes = self.probes[row].slopes(path)
+        return slopes.mean(axis=2, keepdims=True) if self.pooled and slopes is not None else slopes
 
     def by_output(self, values: Floats) -> Floats:
         """From (statistic, time, lane) to (output, path)."""

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from vecssa.errors import ModelError, finite_number, shorten
 from vecssa.estimators.record import Record, Want, rows_read
+from vecssa.estimators.slopes import TypicalPath
 from vecssa.kernels.arrays import Floats
 from vecssa.kernels.network.additions import STOPPED
 from vecssa.kernels.network.ensemble import Ensemble
@@ -26,6 +27,7 @@ from vecssa.model.expression import (
     Call,
     Expression,
     Number,
+    Symbol,
     call,
     evaluate,
     names_in,
@@ -73,6 +75,11 @@ class View:
         return self.rename(RUNNING) if self.own.additions.stops else ONE
 
     @property
+    def until(self) -> Expression | None:
+        condition = self.own.additions.until
+        return None if condition is None else self.rename(self.own.bind(condition))
+
+    @property
     def clock(self) -> Expression:
         """The time since the start. Read at infinity, it is when the path stopped, if it did."""
         if not self.ensemble.network.endless:
@@ -107,6 +114,10 @@ class Probe(ABC):
     def formulas(self) -> tuple[Expression, ...]:
         """All that it works out from a path."""
         return tuple(want.formula for want in self.wants)
+
+    def slopes(self, path: TypicalPath) -> Floats | None:
+        """Its derivatives in the counts along a typical path, if it has any to speak of."""
+        return None
 
     def unit(self) -> float:
         """How far the statistic might move in an event too rare to have been seen."""
@@ -170,6 +181,18 @@ class FormulaProbe(Probe):
 
     def values(self, record: Record) -> Floats:
         return record.value(self.node, self.times)
+
+    def slopes(self, path: TypicalPath) -> Floats:
+        past = {
+            name: Symbol(name.removeprefix(BEFORE)) for name in names_in(self.node) if name.startswith(BEFORE)
+        }
+        if not past:
+            return path.of_value(self.node, self.times, self.view.until)
+        # An increment is taken to be linear, so that its two ends count apart.
+        now = substitute(self.node, dict.fromkeys(past, 0.0))
+        before = substitute(self.node, dict.fromkeys(names_in(self.node), 0.0) | past)
+        earlier = path.of_value(before, np.append(0.0, self.times[:-1]), self.view.until)
+        return path.of_value(now, self.times, self.view.until) + earlier
 
     def unit(self) -> float:
         return unit_of(self.node, self.ensemble)
@@ -284,3 +307,10 @@ class AverageProbe(FormulaProbe):
         lengths = record.value(self.view.clock, self.times) - self.since
         spans = (lengths > 0) & (lengths < np.inf)
         return np.where(spans, totals / np.where(spans, lengths, 1.0), super().values(record))
+
+    def slopes(self, path: TypicalPath) -> Floats:
+        ends = np.minimum(self.times, path.mesh[-1])
+        shares = (path.up_to(ends) - path.up_to(np.array([self.since]))) / np.maximum(
+            ends - self.since, 1e-300
+        )
+        return path.gradient(self.node)[..., None] * shares[:, None]

@@ -85,5 +85,6 @@ def sides_of(channel: Channel, renamed: Mapping[str, str] | None = None) -> tupl
     """A channel's equation, whatever the order of its terms."""
     names = renamed or {}
     return tuple(
-        {names.get(n, n): count for n, count in side} for side in (channel.reactants, channel.products)
+        {names.get(n, n): count for n, count in side if not n.startswith("@")}
+        for side in (channel.reactants, channel.products)
     )

@@ -281,6 +281,8 @@ class PathJob:
                 coords[name] = xr.Variable(dimensions, values, labels).isel(path=slice(paths))
         coords |= {"path": np.arange(paths), **space_coords(self.ensemble)}
         coords |= {"level": ["coarse", "fine"]} if self.coupling else {}
-        coords |= {"event": np.arange(arrays["time"].shape[2])} if self.times is None else {}
+        if self.times is None:
+            coords["event"] = np.arange(arrays["time"].shape[2])
+            attrs = attrs | {"last_event": coords["event"].size - 1}
         coords |= {label: variables.pop(label) for label in self.labels if label.startswith(ASSIGNED)}
         return xr.Dataset(variables, coords, attrs)

@@ -33,11 +33,14 @@ class _Quotients:
     controls: bool | None
     keep: int
     long_name: str
-    runs: int = 0
 
     def pair(self, nudge: Nudge, multiple: float) -> Asked:
         call, (low, step, _) = self.asked.call, nudge.interval(multiple)
-        seed = int(stream(call.seed, Purpose.DIFFERENCES, self.runs).integers(2**63))
+        low = low.assign_coords(
+            {dim: np.arange(size) for dim, size in low.sizes.items() if dim not in low.coords}
+        )
+        key = list(call.model.parameters).index(nudge.name), round(1 / multiple)
+        seed = int(stream(call.seed, Purpose.DIFFERENCES, *key).integers(2**63))
         high, base = (
             replace(call.with_values({nudge.name: value}), seed=seed) for value in (low + step, low)
         )
@@ -45,7 +48,6 @@ class _Quotients:
 
     def at(self, nudge: Nudge, multiple: float, accuracy: Accuracy) -> xr.Dataset:
         """The difference quotient at a multiple of the first step."""
-        self.runs += 1
         asked = scouted(self.pair(nudge, multiple), self.ladder, self.controls, accuracy)
         question, formulas = composed(asked)
         _, step, one_sided = nudge.interval(multiple)
@@ -80,13 +82,13 @@ class _Quotients:
             share = 0.7 / float(1 + weight.max()) ** 2
             wide = self.at(nudge, multiple, replace(accuracy, variance_share=0.25 / float(weight.max()) ** 2))
             if self.asked.call.runner.stopped:
-                return wide.assign(converged=wide["converged"].copy(data=False))
+                return _unconverged(wide)
             try:
                 result = self.at(nudge, multiple / 2, replace(accuracy, variance_share=share))
             except SimulationError:
                 if not self.asked.call.runner.stopped:
                     raise
-                return wide.assign(converged=wide["converged"].copy(data=False))
+                return _unconverged(wide)
             near, far = result["estimate"].variable, wide["estimate"].variable
             for name in ("half_width", "standard_error"):
                 own, other = result[name].variable, wide[name].variable
@@ -98,7 +100,11 @@ class _Quotients:
             if is_small.all() or self.asked.call.runner.stopped:
                 return result
         warn(f"The accuracy is not met for {nudge.name}: the answer may not be smooth in it. Give a step.")
-        return result.assign(converged=result["converged"].copy(data=False))
+        return _unconverged(result)
+
+
+def _unconverged(result: xr.Dataset) -> xr.Dataset:
+    return result.assign(converged=result["converged"].copy(data=False))
 
 
 def by_quotients(
@@ -134,26 +140,35 @@ def by_quotients(
             )
         composed(quotients.pair(nudge, 1.0))
     with runner:
-        for nudge in nudges:
-            if parts and runner.stopped:
+        if len(nudges) > 1 and runner.seconds_allowed < np.inf:  # so that a deadline leaves a value for each
+            rough = Accuracy(paths=(200,), confidence=accuracy.confidence)
+            parts += [_unconverged(quotients.at(nudge, 1.0, rough)) for nudge in nudges]
+        for index, nudge in enumerate(nudges):
+            try:
+                part = (
+                    quotients.at(nudge, 1.0, accuracy)
+                    if nudge.step
+                    else quotients.derivative(nudge, accuracy)
+                )
+            except SimulationError:
+                if not runner.stopped or index == len(parts):
+                    raise
                 break
-            part = quotients.at(nudge, 1.0, accuracy) if nudge.step else quotients.derivative(nudge, accuracy)
-            if not relative and not nudge.value.ndim:
-                part["parameter_value"] = (), float(nudge.value), {"long_name": "value of the parameter"}
-            coords = asked.layout()[2]
-            parts.append(
-                part.assign_coords(coords | {"parameter": nudge.name, "coupling": repr(SplitPropensity())})
-            )
-    if not parts:
+            if (
+                index == len(parts)
+                or not runner.stopped
+                or part["half_width"].max() < parts[index]["half_width"].max()
+            ):
+                parts[index : index + 1] = [part]
+    if len(parts) < len(nudges):
         raise KeyboardInterrupt
-    for nudge in nudges[len(parts) :]:
-        warn(
-            f"Stopped by {runner.stopped} before the derivative in {nudge.name} was begun.", topic="not begun"
+    for index, (nudge, part) in enumerate(zip(nudges, parts, strict=True)):
+        if not relative and not nudge.value.ndim:
+            part["parameter_value"] = (), float(nudge.value), {"long_name": "value of the parameter"}
+        labels = {"parameter": nudge.name, "coupling": repr(SplitPropensity())}
+        parts[index] = part.drop_vars(list(asked.ensemble.sweep), errors="ignore").assign_coords(
+            asked.layout()[2] | labels
         )
-        blank = parts[0].map(
-            lambda each: xr.full_like(each, np.nan if each.dtype.kind == "f" else 0), keep_attrs=True
-        )
-        parts.append(blank.assign_coords(parameter=nudge.name))
     attrs = {
         key: value
         for part in parts

@@ -100,9 +100,7 @@ def read_start(start: object) -> Start:
     last = start.isel({dim: -1 for dim in ("time", "event") if dim in start.dims}).compute()
     if "time" in last.coords:
         time = float(last["time"])
-    elif "event" in start.dims and start.sizes["event"] == start.attrs.get(
-        "most_events", start.sizes["event"]
-    ):
+    elif "event" in start.dims and last.coords.get("event") == start.attrs.get("last_event"):
         time = float(start.attrs["end_time"])
     else:
         raise ModelError(

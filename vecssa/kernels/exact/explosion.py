@@ -7,7 +7,8 @@ import numpy as np
 from vecssa.errors import LARGEST_COUNT
 from vecssa.kernels.arrays import Floats
 from vecssa.kernels.network.network import Network
-from vecssa.model.expression import names_in
+from vecssa.kernels.network.program import Program
+from vecssa.model.expression import ZERO, Call, call, names_in, subtract, walk
 
 _DETERMINISTIC = 1000  # from a count this large, growth follows the rate equations closely
 
@@ -49,12 +50,25 @@ class ExplosionWatch:
         if network.kinetics.delayed:
             return False
         hopeless = bool(counts.max() > _HOPELESS)
+        # The equations would step over a trigger that tests for one value.
+        tests = [
+            p
+            for t in network.kinetics.triggers
+            for p in walk(t)
+            if isinstance(p, Call) and p.function == "eq"
+        ]
+        sides = network.in_every_voxel(
+            Program([call("sign", subtract(*p.arguments)) for p in tests] or [ZERO], network.kinetics.row_of)
+        )
+        first_sides = sides(state, (1,))
         for _ in range(1000):
             drift = network.stoichiometry.matrix @ network.rates(state, now)
             step = 0.05 / (np.abs(drift) / np.maximum(counts, 1.0)).max()
             now += step
             counts += step * drift
             if not now < limit or (network.alarm is not None and network.alarm(state, (1,)).any()):
+                return False
+            if (sides(state, (1,)) != first_sides).any():
                 return False
             if counts.max() > LARGEST_COUNT:
                 return hopeless or not self._hangs_on_chance(state, now)

@@ -235,6 +235,8 @@ class Network:
         gain = self.stoichiometry.table([int(column[: self.counted].argmax())])[0, : self.size]
         rates = self.rates(column[:, None].copy(), np.array([time]))[:, 0]
         cure = "Check the rates, add a reaction that limits growth, or stop earlier."
+        if self.endless and self.running_row is not None:
+            cure = "The condition that stops paths is never met on this one. Add a limit, as in 'X == 0 or X > 1000'."
         self.fail(int(np.nan_to_num(gain * rates).argmax()), problem, column, time, cure)
 
     def fail(self, channel: int, problem: str, column: Floats, time: float, cure: str) -> NoReturn:
