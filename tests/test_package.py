@@ -17,6 +17,7 @@ LAYERS = [
     "model",
     "formats",
     "kernels",
+    "master",
     "methods",
     "couplings",
     "execution",
