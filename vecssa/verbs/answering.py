@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
-import numpy as np
 import xarray as xr
 
-from vecssa.errors import warn
+from vecssa.couplings.base import Coupling
+from vecssa.errors import ModelError, warn
 from vecssa.estimators.accuracy import Accuracy
 from vecssa.estimators.centring import CombinedSolution, run_pilot
 from vecssa.estimators.combined import Combined, Formulas
@@ -22,29 +24,33 @@ from vecssa.methods.base import Method
 from vecssa.methods.direct import Direct
 from vecssa.results.answers import ROW, every_row, first_rows, for_resuming, note_variables, stored_centre
 from vecssa.results.estimates import restore, samples_to_keep, solution_attrs, solution_dataset
-from vecssa.verbs.composing import composed
+from vecssa.verbs.call import check_reduced
 from vecssa.verbs.questions import Asked
 
 
-def suiting(asked: Asked, ladder: Multilevel | None, control_variates: bool | None) -> Asked:
-    """What is asked, if the ladder can run it."""
-    controlled = bool(control_variates or (ladder and ladder.control_variates))
-    levels = ladder.levels if ladder else ()
-    return asked.suiting(levels, lambda each: ladder and ladder.checked(each.ensemble.network), controlled)
+def suiting(
+    asked: Asked, ladder: Multilevel | None, controls: bool | None, coupling: Coupling | None = None
+) -> Asked:
+    """What is asked, if the ladder can run it, or else that without stopping at passages, which only saves work.
 
+    A `coupling` is to join the ladder's one method to itself.
+    """
 
-def formulated(asked: Asked) -> tuple[Question, Formulas | None]:
-    """The question to sample and, if the answers are not its means, their formulas."""
-    return composed(asked) if asked.is_composite else (asked.question(), None)
-
-
-def scouted(asked: Asked, ladder: Multilevel | None, controls: bool | None, accuracy: Accuracy) -> Asked:
-    """With what an infinite time needs. Call inside the runner's context."""
-    if not asked.call.endless:
+    def checked(asked: Asked) -> Asked:
+        if ladder:
+            check_reduced(ladder.levels, asked.ensemble, asked.everything)
+            ladder.checked(asked.ensemble.network)
+            if coupling:
+                coupling.check(ladder.levels[0], ladder.levels[0], asked.ensemble.network)
         return asked
-    rows = [row for probe in formulated(asked)[0].probes for row in probe.rows]
-    plans = accuracy.paths is None if ladder is None else bool(controls or ladder.control_variates)
-    return asked.scouted(rows, ladder, plans)
+
+    if not asked.stops_at_passages or asked.call.endless:
+        return checked(asked)
+    # In space such a path is dropped, and so would have no control.
+    if not (asked.ensemble.space and (controls or (ladder and ladder.control_variates))):
+        with suppress(ModelError):
+            return checked(asked)
+    return checked(replace(asked, stops_early=False))
 
 
 @dataclass
@@ -105,10 +111,8 @@ class Answering:
             )
         sizes = {ROW: solution.run.driver.units.size // self.question.cells, **cells}
         coords = {name: coord for name, coord in self._coords.items() if name not in self.rows}
-        by_row, count = (
-            solution_dataset(solution, sizes, coords, long_name, None),
-            int(np.prod([*self.rows.values()])),
-        )
+        by_row = solution_dataset(solution, sizes, coords, long_name, None)
+        count = math.prod(self.rows.values())
         result, values = first_rows(by_row, self.rows).assign_coords(self._coords), by_row["estimate"].values
         if isinstance(self._job, CombinedSolution):
             found = self._job.combination(solution)
@@ -132,14 +136,9 @@ class Answering:
         asked = self.asked
         if asked.is_long_run:
             result["burn_in"] = (), asked.burn_in, {"long_name": "time that each path ran before it was read"}
-        if (
-            asked.call.endless
-            and "stopped" in result
-            and (result["stopped"].max("time" if "time" in result.dims else ()) == 0).any()
-        ):
-            warn(
-                f"until={asked.call.until!r} was never met: every path came to rest without it, and was read then."
-            )
+        stopped = result.get("stopped") if asked.call.endless else None
+        if stopped is not None and not stopped.isel(time=-1, missing_dims="ignore").all():
+            warn(f"until={asked.call.until!r} was never met: every path came to rest, and was read then.")
         return result
 
     def attrs(self) -> dict[str, Any]:
@@ -153,13 +152,10 @@ def shares_of_paths(asked: Asked, method: Method) -> dict[str, Any]:
     if not asked.notes:
         return {}
     question = asked.of_probes([asked.probe(note.statistic, note.view) for note in asked.notes])
-    values = run_pilot(question, {None}, Multilevel([method]), asked.call.seed, asked.call.runner).rows.mean(
-        axis=-1
-    )
+    pilot = run_pilot(question, {None}, Multilevel([method]), asked.call.seed, asked.call.runner)
     rows, cells, _ = asked.layout()
-    return note_variables(
-        [(n.name, n.answer) for n in asked.notes], values.reshape(-1, *cells.values()), rows, cells
-    )
+    values = pilot.rows.mean(axis=-1).reshape(-1, *cells.values())
+    return note_variables([(note.name, note.answer) for note in asked.notes], values, rows, cells)
 
 
 def with_question(attrs: Mapping[str, Any], asked: Asked) -> dict[str, Any]:
@@ -168,7 +164,7 @@ def with_question(attrs: Mapping[str, Any], asked: Asked) -> dict[str, Any]:
     found |= asked.call.attrs(ensemble, statistic="; ".join(dict.fromkeys(map(text_of, asked.statistics))))
     if asked.given is not None:
         found["given"] = text_of(asked.given)
-    if pool := ensemble.own_paths:
+    if pool := asked.ensemble.own_paths:
         note = (
             f"This is for the pool of {pool:,} per-path values that was given. The interval leaves out their own "
             "sampling error, if they stand for a larger population."

@@ -98,6 +98,11 @@ def composed(asked: Asked) -> tuple[Question, Formulas]:
     return asked.of_probes(composer.probes), formulas
 
 
+def formulated(asked: Asked) -> tuple[Question, Formulas | None]:
+    """The question to sample and, if the answers are not its means, their formulas."""
+    return composed(asked) if asked.is_composite else (asked.question(), None)
+
+
 def where_given(asked: Asked) -> Question:
     """Each statistic where the condition holds and 0 elsewhere. It carries the notes, of which the first is that."""
     condition = ConditionProbe(asked.probe(asked.given, asked.sides[0]))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable, Mapping, Sequence
 from concurrent.futures import Executor
 from typing import Any
@@ -12,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from vecssa.errors import ModelError, finite_array, shorten, warn, warns_once, whole_number
 from vecssa.estimators.accuracy import Accuracy
-from vecssa.estimators.between_paths import Joint
+from vecssa.estimators.between_paths import BetweenPaths, Joint
 from vecssa.estimators.binning import USUAL_BINS, Binned, JointlyBinned, choose_edges
 from vecssa.estimators.centring import run_pilot
 from vecssa.estimators.multilevel import Multilevel
@@ -26,10 +27,11 @@ from vecssa.methods.base import Method
 from vecssa.model.model import Model
 from vecssa.model.space import SpatialModel
 from vecssa.results.distributions import OWN_NAMES, distribution_dataset, joint_dataset, joint_dimensions
-from vecssa.verbs.answering import Answering, scouted, suiting
+from vecssa.verbs.answering import Answering, suiting
 from vecssa.verbs.arguments import read_controls
 from vecssa.verbs.call import VerbCall
 from vecssa.verbs.composing import conditional_means, where_given
+from vecssa.verbs.endless import scouted
 from vecssa.verbs.overrides import Overrides
 from vecssa.verbs.questions import Asked, read_ladder
 
@@ -97,20 +99,13 @@ def distribution(
     call = VerbCall.read("distribution", model, times, start, until, parameters, initial, seed, runner)
     joint = statistic if isinstance(statistic, Joint) else None
     dims = joint_dimensions(joint.a, joint.b) if joint else ()
-    asked = Asked(
-        call,
-        dict(zip(dims, (joint.a, joint.b), strict=True)) if joint else statistic,
-        (*OWN_NAMES, *dims),
-        given,
-    )
-    for each in (
-        each
-        for each in asked.statistics
-        if not getattr(each, "of_one_path", True) and not isinstance(each, Joint)
-    ):
-        raise ModelError(
-            f"A {type(each).__name__.lower()} is one number for all paths, so it has no distribution. Use vs.estimate."
-        )
+    statistics = dict(zip(dims, (joint.a, joint.b), strict=True)) if joint else statistic
+    asked = Asked(call, statistics, (*OWN_NAMES, *dims), given)
+    for each in asked.statistics:
+        if isinstance(each, BetweenPaths) and not isinstance(each, Joint):
+            raise ModelError(
+                f"{each!r} is one number for all paths, so it has no distribution. Use vs.estimate."
+            )
     outputs = _unbinned(asked).outputs
     accuracy, controls = Accuracy.read(atol, rtol, rmse, paths, confidence), read_controls(control_variates)
     ladder = None if method is None else read_ladder(method)
@@ -125,23 +120,19 @@ def distribution(
         )
     if moments and wanted[0][0] is not None and not np.isfinite(wanted[0][0]).all():
         raise ModelError("A density from moments needs a finite range. Leave the infinite edges out of bins.")
-    check_fits(
-        2e4 * outputs * np.prod([count or 100 ** (1 / len(wanted)) for _, count in wanted]),
-        "Ask for fewer bins, times or values.",
-    )
+    cells = math.prod(count or 100 // len(wanted) ** 2 for _, count in wanted)
+    check_fits(2e4 * outputs * cells, "Ask for fewer bins, times or values.")
 
     answering = None
     with runner:
-        asked = scouted(asked, ladder, controls, accuracy)
+        asked = scouted(asked, ladder, controls, bool(accuracy.paths))
         inner = _unbinned(asked)
         edges, whole = _find_edges(asked, inner, wanted, ladder)
         question = (
             JointlyBinned(inner, (edges[0], edges[1])) if joint else Binned(inner, edges[0], moments, whole)
         )
         rows = {} if joint else asked.layout()[0]
-        count = (question.reported_units().size // question.cells - question.carried) // int(
-            np.prod([*rows.values()])
-        )
+        count = int(question.demanded.sum()) // (question.cells * math.prod(rows.values()))
         formulas = None if given is None else conditional_means(question)
         answering = Answering(asked, question, formulas, {"bin": count, **rows}, accuracy)
         answering.solve(ladder, controls)

@@ -24,9 +24,11 @@ from vecssa.model.model import Model
 from vecssa.model.space import SpatialModel
 from vecssa.results.estimates import OWN_NAMES
 from vecssa.results.labels import described
-from vecssa.verbs.answering import Answering, formulated, scouted, suiting
+from vecssa.verbs.answering import Answering, suiting
 from vecssa.verbs.arguments import read_controls
 from vecssa.verbs.call import VerbCall
+from vecssa.verbs.composing import formulated
+from vecssa.verbs.endless import scouted
 from vecssa.verbs.overrides import Overrides
 from vecssa.verbs.questions import Asked, read_baseline, read_ladder
 from vecssa.verbs.resuming import fingerprint, read_resume
@@ -127,7 +129,7 @@ def estimate(
     asked = suiting(asked, ladder, controls)
     identity, answering = fingerprint(asked), None
     with runner:
-        asked = scouted(asked, ladder, controls, accuracy)
+        asked = scouted(asked, ladder, controls, bool(accuracy.paths))
         answering = Answering(asked, *formulated(asked), asked.layout()[0], accuracy, kept)
         answering.solve(ladder, controls, resume)
     if answering is None:

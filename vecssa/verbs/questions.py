@@ -2,31 +2,25 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
-from vecssa.errors import ModelError, SimulationError, shorten, suggest
+from vecssa.errors import ModelError, shorten, suggest
 from vecssa.estimators.baseline import DifferenceProbe, paired
-from vecssa.estimators.between_paths import Composite, Covariance
+from vecssa.estimators.between_paths import Composite, Covariance, Derived
 from vecssa.estimators.functions import probe_of
-from vecssa.estimators.long_run import BUDGET, find_burn_in, find_horizon
 from vecssa.estimators.multilevel import Multilevel
 from vecssa.estimators.path_statistics import Censored, FirstPassage, Passage, Stopped
 from vecssa.estimators.question import Question
 from vecssa.estimators.statistics import Probe, TimeAverage, View, parts_of_statistic, text_of
-from vecssa.execution.runner import Task
 from vecssa.kernels.arrays import Floats
 from vecssa.kernels.network.ensemble import Ensemble
 from vecssa.kernels.network.kinetics import FOR_EVER
 from vecssa.methods.base import Method
-from vecssa.methods.direct import Direct
-from vecssa.methods.r_leap import RLeap
-from vecssa.methods.tau_leap import TauLeap
 from vecssa.model.expression import TIME, names_in
 from vecssa.model.history import counters_in, looks_back
 from vecssa.model.model import Model
@@ -34,9 +28,8 @@ from vecssa.model.space import SpatialModel
 from vecssa.model.syntax import parse
 from vecssa.results.labels import shared_coords, space_coords
 from vecssa.verbs.arguments import read_choice
-from vecssa.verbs.call import VerbCall, check_given, check_reduced
+from vecssa.verbs.call import VerbCall, check_given
 
-Found = TypeVar("Found")
 _WINDOW = 3  # burn-ins, over which a path's readings are averaged
 
 
@@ -100,7 +93,7 @@ class Note:
 class Asked:
     """`taken` are the result's own names. Without `stops_early` or `noted` it is asked as format 1 did.
 
-    `horizon` and `burn_in` come from `scouted`. An infinite burn-in means that paths come to rest.
+    `horizon` and `burn_in` come from `endless.scouted`. An infinite burn-in means that paths come to rest.
     """
 
     call: VerbCall
@@ -135,10 +128,14 @@ class Asked:
             isinstance(statistic, Composite) for statistic in self.statistics
         )
 
-    @property
-    def only_passages(self) -> bool:
-        conditions = sum(isinstance(part, Passage) for part in self.parts)
-        return 0 < conditions == sum(isinstance(part, str) or callable(part) for part in self.parts)
+    @cached_property
+    def stops_at_passages(self) -> bool:
+        """Whether a path may stop once it has made its passages, as nothing else is read of it."""
+        passages = sum(isinstance(part, Passage) for part in self.parts)
+        formulas = sum(isinstance(part, str) or callable(part) for part in self.parts)
+        named = names_in(*(parse(part.formula) for part in self.parts if isinstance(part, Derived)))
+        assigned = {target for rule in self.call.model.rules for target, _ in rule.assignments}
+        return self.stops_early and 0 < passages == formulas and named.isdisjoint(assigned)
 
     @cached_property
     def is_long_run(self) -> bool:
@@ -159,29 +156,30 @@ class Asked:
         if not self.is_long_run:
             return np.minimum(np.atleast_1d(self.call.elapsed), FOR_EVER)
         lag = max([0.0, *(part.lag for part in self.parts if isinstance(part, Covariance))])
-        count = (
-            int(np.clip(4096 // math.prod(self.call.model.grid.shape), 8, 64))
-            if isinstance(self.call.model, SpatialModel)
-            else 64
-        )
+        model = self.call.model
+        count = int(np.clip(4096 // (model.grid.size if isinstance(model, SpatialModel) else 1), 8, 64))
         return lag + (self.burn_in or 1.0) * (1 + _WINDOW * (1 + np.arange(count)) / count)
 
-    def _sides(self, end: float | None) -> list[View]:
-        stops = self.stops_early and self.only_passages
-        taken = [
-            *self.taken,
-            *["probability_given"] * (self.given is not None),
-            *["burn_in"] * self.is_long_run,
-        ]
+    def views(self, end: float | None) -> list[View]:
+        """The call's view of paths that last until `end`, and its baseline's."""
+        notes = {
+            "probability_given": self.given is not None,
+            "stopped": self.call.until is not None,
+            "censored": any(isinstance(part, FirstPassage) for part in self.parts),
+            "baseline_estimate": self.baseline is not None,
+            "burn_in": self.is_long_run,
+        }
+        taken = [*self.taken, *(name for name, is_there in notes.items() if is_there)]
         calls = [self.call] if self.baseline is None else [self.call, self.baseline]
-        first, *second = (call.ensemble(taken, self.everything, stops, end) for call in calls)
+        first, *second = (
+            call.ensemble(taken, self.everything, self.stops_at_passages, end) for call in calls
+        )
         who = "baseline=" if self.call.verb == "estimate" else f"This question of vs.{self.call.verb}"
         return list(paired(first, second[0], who)) if second else [View(first, first)]
 
     @cached_property
     def sides(self) -> list[View]:
-        """The call's view of the paths, and its baseline's."""
-        sides = self._sides(float(self.readings[-1]) if self.is_long_run else None)
+        sides = self.views(float(self.readings[-1]) if self.is_long_run else None)
         if self.is_long_run and sides[0].ensemble.network.time_dependent:
             raise ModelError(
                 "times=np.inf asks for the long-run law, but a rate varies with time. Ask about a late time, or "
@@ -216,28 +214,23 @@ class Asked:
     def notes(self) -> list[Note]:
         if not self.noted:
             return []
-        notes = [Note("probability_given", self.given, self.sides[0], conditional=False)] * (
-            self.given is not None
-        )
-        notes += [Note("stopped", Stopped(), self.sides[0])] * (self.call.until is not None)
+        own, notes = self.sides[0], []
+        if self.given is not None:
+            notes.append(Note("probability_given", self.given, own, conditional=False))
+        if self.call.until is not None and not self.stops_at_passages:
+            notes.append(Note("stopped", Stopped(), own))
         for index, (statistic, views) in enumerate(self.rows):
             passages = tuple(part for part in parts_of_statistic(statistic) if isinstance(part, FirstPassage))
             notes += [Note("censored", Censored(passages), view, index) for view in views if passages]
             notes += [Note("baseline_estimate", statistic, view, index) for view in views[1:]]
         return notes
 
-    def probe(self, statistic: object, view: View, times: Floats | None = None) -> Probe:
-        in_long_run = self.is_long_run and isinstance(statistic, TimeAverage)
-        if (
-            not in_long_run
-            and self.is_long_run
-            and any(isinstance(p, TimeAverage) for p in parts_of_statistic(statistic))
-        ):
-            raise ModelError(
-                "In the long run a TimeAverage is one number, the mean. Ask about its formula instead."
-            )
-        asked = statistic.formula if in_long_run and isinstance(statistic, TimeAverage) else statistic
-        return probe_of(asked, view, self.readings if times is None else times)
+    def probe(self, statistic: object, view: View) -> Probe:
+        if self.is_long_run and isinstance(statistic, TimeAverage):
+            statistic = statistic.formula
+        if self.is_long_run and any(isinstance(part, TimeAverage) for part in parts_of_statistic(statistic)):
+            raise ModelError("In the long run a TimeAverage is one number, the mean. Ask about its formula.")
+        return probe_of(statistic, view, self.readings)
 
     @property
     def text(self) -> str:
@@ -248,7 +241,7 @@ class Asked:
         return "" if self.given is None else f", given {text_of(self.given)}"
 
     def of_probes(self, probes: Sequence[Probe], carried: int = 0) -> Question:
-        abandons = self.stops_early and self.only_passages and self.ensemble.network.spatial
+        abandons = self.stops_at_passages and self.ensemble.network.spatial
         return Question(
             self.ensemble, self.readings, probes, carried, self.is_long_run, self.horizon, abandons
         )
@@ -259,52 +252,6 @@ class Asked:
         probes = [DifferenceProbe(*each) if len(each) > 1 else each[0] for each in sides]
         return self.of_probes(
             [*probes, *(self.probe(note.statistic, note.view) for note in self.notes)], len(self.notes)
-        )
-
-    def suiting(self, methods: Sequence[Method], check: Callable[[Asked], object], controlled: bool) -> Asked:
-        """Itself if `check` passes, or else without stopping at passages, which only saves work.
-
-        In space a path that is dropped at its passage would have no control.
-        """
-
-        def checked(asked: Asked) -> Asked:
-            check_reduced(methods, asked.ensemble, asked.everything)
-            check(asked)
-            return asked
-
-        if self.stops_early and self.only_passages and not self.call.endless:
-            if controlled and isinstance(self.call.model, SpatialModel):
-                return checked(replace(self, stops_early=False))
-            try:
-                return checked(self)
-            except ModelError:
-                return checked(replace(self, stops_early=False))
-        return checked(self)
-
-    def scouted(self, rows: Iterable[int], ladder: Multilevel | None, plans: bool) -> Asked:
-        """With the burn-in or the horizon that an infinite time needs. Call inside the runner's context.
-
-        `rows` are those of the state that the statistics read. Only a call that `plans` uses a horizon.
-        """
-        asked, levels = self, ladder.levels if ladder else [Direct()]
-        method = next((m for m in reversed(levels) if isinstance(m, TauLeap | RLeap)), Direct())
-        if self.is_long_run:
-            seconds = self.call.runner.seconds_allowed
-            budget = max(BUDGET, 2e8 * seconds if seconds < np.inf else 0.0)
-            ensemble = self._sides(np.inf)[0].ensemble
-            asked = replace(
-                self, burn_in=self._found(find_burn_in, ensemble, sorted(set(rows)), method, budget)
-            )
-        if self.call.endless and not asked.is_long_run and plans:
-            return replace(asked, horizon=self._found(find_horizon, asked.ensemble, method))
-        return asked
-
-    def _found(self, scout: Callable[..., Found], *arguments: object) -> Found:
-        for found in self.call.runner.map([Task(scout, arguments)]):
-            return found  # type: ignore[no-any-return]
-        raise SimulationError(
-            f"Stopped by {self.call.runner.stopped} before it was known how long paths must be for times=np.inf. "
-            "Allow more time, or ask about a finite time."
         )
 
     def layout(self) -> tuple[dict[str, int], dict[str, int], dict[str, Any]]:

@@ -17,8 +17,9 @@ from vecssa.estimators.multilevel import Multilevel
 from vecssa.execution.seeds import Purpose, stream
 from vecssa.model.expression import Symbol, call, subtract
 from vecssa.results.sensitivities import stacked
-from vecssa.verbs.answering import Answering, scouted, suiting
+from vecssa.verbs.answering import Answering, suiting
 from vecssa.verbs.composing import composed
+from vecssa.verbs.endless import scouted
 from vecssa.verbs.nudging import Nudge
 from vecssa.verbs.questions import Asked
 
@@ -48,7 +49,7 @@ class _Quotients:
 
     def at(self, nudge: Nudge, multiple: float, accuracy: Accuracy) -> xr.Dataset:
         """The difference quotient at a multiple of the first step."""
-        asked = scouted(self.pair(nudge, multiple), self.ladder, self.controls, accuracy)
+        asked = scouted(self.pair(nudge, multiple), self.ladder, self.controls, bool(accuracy.paths))
         question, formulas = composed(asked)
         _, step, one_sided = nudge.interval(multiple)
         sweep = dict(asked.ensemble.sweep)

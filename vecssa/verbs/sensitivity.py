@@ -31,9 +31,11 @@ from vecssa.model.model import Model
 from vecssa.model.space import SpatialModel
 from vecssa.results.estimates import samples_to_keep
 from vecssa.results.sensitivities import OWN_NAMES, as_elasticity, derivative_dataset, doubts, stacked
-from vecssa.verbs.answering import formulated, shares_of_paths, with_question
+from vecssa.verbs.answering import shares_of_paths, suiting, with_question
 from vecssa.verbs.arguments import read_choice, read_controls
 from vecssa.verbs.call import VerbCall
+from vecssa.verbs.composing import formulated
+from vecssa.verbs.endless import scouted
 from vecssa.verbs.nudging import Nudge, read_steps, read_wrt
 from vecssa.verbs.overrides import Overrides
 from vecssa.verbs.questions import Asked, read_ladder
@@ -138,7 +140,7 @@ def sensitivity(
             asked, nudged(), accuracy, relative, ladder, job.coupling, job.control_variates, job.keep, what
         )
         return result.isel(parameter=0) if isinstance(wrt, str) else result
-    asked = asked.suiting([job.method], job.check_network, job.control_variates is not False)
+    asked = suiting(asked, Multilevel([job.method]), job.control_variates is not False, job.coupling)
     centre = asked.question()
     nudges = nudged()
     firsts, shares = [job.check(nudge, accuracy, relative) for nudge in nudges], {}
@@ -148,7 +150,7 @@ def sensitivity(
     rough = mean = None
     with runner:
         if call.endless:
-            asked = asked.scouted((), Multilevel([job.method]), job.control_variates is not False)
+            asked = scouted(asked, Multilevel([job.method]), job.control_variates is not False, False)
             centre = asked.question()
             nudges = nudged()
             firsts = [job.check(nudge, accuracy, relative) for nudge in nudges]
@@ -217,11 +219,6 @@ class _Job:
     seed: int
     runner: Runner
     keep: int
-
-    def check_network(self, asked: Asked) -> None:
-        self.method.check(asked.ensemble.network)
-        if self.coupling:
-            self.coupling.check(self.method, self.method, asked.ensemble.network)
 
     def check(self, nudge: Nudge, accuracy: Accuracy, relative: bool) -> Difference:
         """Refuse bad input for any parameter before time is spent on the first."""

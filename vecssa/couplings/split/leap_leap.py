@@ -33,7 +33,7 @@ def run_pair(coarse: Side, fine: Side, rng: np.random.Generator) -> tuple[RunSta
                     (first, second), (first_firings, second_firings), now, until
                 )
                 low, excess = low * leaping, excess * leaping
-            duration = until - now if fine.network.end < np.inf else np.nan_to_num(until - now, posinf=0.0)
+            duration = until - now
             shared = poisson(rng, low * duration)
             # Only one side has an excess in each channel, so one draw serves both.
             alone = poisson(rng, np.abs(excess) * duration)

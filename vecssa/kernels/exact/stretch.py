@@ -63,9 +63,8 @@ class Stretch(Span):
 
     @property
     def waits(self) -> Floats:
-        """The time before each tick. A path that stays as it is for ever adds nothing to any integral."""
-        waits = self.times[1:] - self.times[:-1]
-        return waits if self.network.end < np.inf else np.nan_to_num(waits, posinf=0.0)
+        """The time before each tick."""
+        return self.times[1:] - self.times[:-1]
 
     def _count(self, channels: Integers) -> Integers:
         return count_true(channels < self.network.size).astype(np.int64)

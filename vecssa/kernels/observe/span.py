@@ -51,12 +51,7 @@ class Span(ABC):
 
     @property
     def durations(self) -> Floats:
-        """Of each lane's span. A path that stays as it is for ever adds nothing to any integral."""
-        return (
-            np.where(self.stop < np.inf, self.stop - self.start, 0.0)
-            if self.network.end == np.inf
-            else self.stop - self.start
-        )
+        return self.stop - self.start
 
     @abstractmethod
     def state_at(self, rows: Sequence[int], lanes: Integers, times: Floats) -> Floats:
