@@ -39,7 +39,7 @@ class Difference:
         """Each side has its own weights, on common knots. Raises `NoControl`."""
         fits = [Adjoints(side) for side in (self.low, self.high)]
         knots = fits[1].knots([method])[0]
-        return [Scaled(fit.control(method, knots), np.ones(self.low.shape)) for fit in fits]
+        return [Scaled(fit.control(method, knots), np.ones((1, *self.low.shape))) for fit in fits]
 
     def sampler(self, method: Method, coupling: Coupling, controls: list[Scaled] | None) -> Sampler:
         weight = self.scale / self.step

@@ -66,7 +66,8 @@ class Driver:
 
     def add(self, sampler: Sampler) -> SampledLevel:
         nothing = Moments.empty(self.units.size)
-        self.levels.append(SampledLevel(sampler, (*self._key, len(self.levels)), nothing, nothing))
+        key, first_paths = (*self._key, len(self.levels)), max(PILOT, sampler.free_paths)
+        self.levels.append(SampledLevel(sampler, key, nothing, nothing, first_paths))
         return self.levels[-1]
 
     def adopt(self, samples: Samples) -> None:

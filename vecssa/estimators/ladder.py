@@ -10,6 +10,7 @@ import numpy as np
 from vecssa.errors import warn
 from vecssa.estimators.accuracy import Accuracy
 from vecssa.estimators.driver import Driver
+from vecssa.estimators.levels import FEWEST
 from vecssa.estimators.multilevel import MOST_LEVELS, Multilevel, refinement
 from vecssa.estimators.question import Question
 from vecssa.estimators.rare.risks import RiskShare
@@ -51,6 +52,20 @@ def share_of_last(methods: Sequence[Method], level: int) -> float:
     return 1.5 / (ratio - 1) if ratio >= 2 else 0.0
 
 
+def fewest_pairs(methods: Sequence[Method], level: int) -> int | None:
+    """How many pairs an exact level needs to check that bound, or None if it has no bound.
+
+    A partitioned leap fires whatever is scarce exactly, so that its pairs come apart no other way than they did.
+    """
+    return (
+        None
+        if not share_of_last(methods, level)
+        else 6
+        if methods[level - 1].kind == "partitioned"
+        else FEWEST
+    )
+
+
 def risk_share(methods: Sequence[Method], level: int) -> RiskShare:
     """A correction's sides both meet a rare event, but a leap may misjudge it, unless it fires the scarce exactly."""
     if not level:
@@ -81,6 +96,7 @@ class LadderRun:
         number, methods = len(self.driver.levels), self.ladder.levels
         level = self.driver.add(level_sampler(self.question, self.ladder, number, self._controls))
         level.share_of_last, level.risk_share = share_of_last(methods, number), risk_share(methods, number)
+        level.first_paths = fewest_pairs(methods, number) or level.first_paths
 
     @property
     def last_method(self) -> Method:

@@ -66,6 +66,7 @@ class SampledLevel:
     key: tuple[int, ...]  # of its random streams
     moments: Moments
     plain: Moments  # of the same samples without controls
+    first_paths: int = PILOT
     share_of_last: float = 0.0
     risk_share: RiskShare = field(default_factory=RiskShare)
     most_at_first: int | None = None
@@ -80,10 +81,6 @@ class SampledLevel:
     def cost(self) -> float:
         """Of a path at every point of the sweep."""
         return max(self.work / max(float(self.moments.count.mean()), 1.0), 1.0)
-
-    @property
-    def first_paths(self) -> int:
-        return FEWEST if self.share_of_last else max(PILOT, self.sampler.free_paths)
 
     def by_point(self, values: Floats) -> Floats:
         """The greatest of `values` (..., output) at each point of the sweep."""

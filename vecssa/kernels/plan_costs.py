@@ -82,7 +82,7 @@ def reading_knot(rows: int) -> float:
 
 def weighing(terms: int, outputs: int, thresholds: int) -> float:
     """One knot's increment."""
-    return terms * (0.5 + 0.1 * outputs) + 4.0 * thresholds
+    return terms * (1 + 0.1 * outputs) + outputs + 4.0 * thresholds
 
 
 def polynomial_terms(terms: int) -> float:

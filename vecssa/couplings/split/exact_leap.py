@@ -33,7 +33,7 @@ class SplitFollower(Follower):
 
     def follow(self, stretch: Stretch) -> None:
         leap, times, size, self._width = self.leap, stretch.times, stretch.network.size, stretch.columns.size
-        rates = stretch.evaluate(stretch.network.candidates.rate_program)[:, :-1]
+        rates = stretch.candidate_rates()[:, :-1]
         fired = stretch.candidates == np.arange(size, dtype=stretch.channels.dtype)[:, None, None]
         chances = fill_uniform(self.rng, np.empty(stretch.channels.shape))
         lanes: Lanes = EVERY if self._width == leap.width else stretch.columns
@@ -46,12 +46,15 @@ class SplitFollower(Follower):
             if landings:
                 taken &= times[1:] > start
             np.minimum(rates, frozen, out=scratch)
-            if leap.exact is not None:
+            if leap.exact is not None and pick(leap.exact, lanes).any():
                 self._end_at_exact_firing(lanes, times, taken, frozen - scratch)
             stop = leap.stop[lanes]
             taken &= times[1:] <= stop
             within = np.clip(times, start, stop) if landings else np.minimum(times, stop)
-            covered = np.einsum("jkn,kn->jn", scratch, np.nan_to_num(within[1:] - within[:-1], copy=False))
+            waits = within[1:] - within[:-1]
+            covered = np.einsum(
+                "jkn,kn->jn", scratch, waits if waits.max() < np.inf else np.nan_to_num(waits)
+            )
             put(
                 self._taken,
                 lanes,
@@ -79,8 +82,6 @@ class SplitFollower(Follower):
         leap = self.leap
         assert leap.exact is not None
         exact, columns = pick(leap.exact, lanes)[:, None], leap.columns[lanes]
-        if not exact.any():
-            return
         first_taken = np.where((taken & exact).any(axis=0), times[1:], np.inf).min(axis=0)
         stop = np.minimum(leap.stop[lanes], first_taken)
         # A firing of the leap's own comes when the integral of its excess passes an exponential.

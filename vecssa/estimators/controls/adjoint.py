@@ -32,6 +32,7 @@ from vecssa.model.expression import TIME, ZERO, evaluate
 
 _MOST_EULER_STEPS = 2500  # finer leaps are close enough to the rate equations
 _MOST_WEIGHTS = 1 << 25
+_CACHED = 1 << 16  # numbers
 _EXPONENTIATED = 64  # counts, up to which the Jacobians are held all at once
 
 
@@ -290,22 +291,26 @@ class Adjoints(Fitted):
 
     def knots(self, methods: Sequence[Method]) -> list[Floats]:
         """Knots for each side. A pair's must agree, so that the two sides' errors between knots cancel."""
-        coarse, end, most = methods[0], self.end, self.most_knots
+        coarse, fine, end, most = methods[0], methods[-1], self.end, self.most_knots
         if not isinstance(coarse, TauLeap):
             return [self.graded_knots()] * len(methods)
         own = coarse.tau * np.ceil(end / coarse.tau / most - 1e-9)
-        fine = (
-            methods[-1].tau
-            if isinstance(methods[-1], TauLeap)
-            else end / knot_count(self.network, self.events)
+        step = fine.tau if isinstance(fine, TauLeap) else end / max(self.events / 16, 1)
+        parts = max(
+            1,
+            min(round(own / step), int((most if isinstance(fine, TauLeap) else 2 * most) * own / end + 1e-9)),
         )
-        parts = max(1, min(round(own / fine), int(most * own / end + 1e-9)))
         spacings = [own, own / parts][: len(methods)]
         return [np.append(np.arange(0, end * (1 - 1e-9), spacing), end) for spacing in spacings]
 
-    def control(self, method: Method, knots: Floats) -> Martingale:
+    def control(self, method: Method, knots: Floats, sharp: bool = False) -> Martingale:
+        """If `sharp`, an exact path reads every knot at just its time, as a leap that follows it does."""
         counts, adjoints = relevant_counts(self.question), self._solved(method)
-        events = np.min([path.events_by(knots) for path in self.paths], axis=0) if method.exact else None
+        events = (
+            np.min([path.events_by(knots) for path in self.paths], axis=0) * (not sharp)
+            if method.exact
+            else None
+        )
         parts = [self._part(adjoint, knots, counts) for adjoint in adjoints]
         control = _AdjointControl(self.network, parts, knots, events, self.question.times, counts)
         control.largest_firing = self.largest_firings() if method.exact else None
@@ -329,7 +334,8 @@ class Adjoints(Fitted):
 
     def controls(self, methods: Sequence[Method]) -> list[Martingale]:
         return [
-            self.control(method, knots) for method, knots in zip(methods, self.knots(methods), strict=True)
+            self.control(method, knots, len(methods) > 1)
+            for method, knots in zip(methods, self.knots(methods), strict=True)
         ]
 
 
@@ -344,21 +350,28 @@ class _PointWeights:
 
 
 class _AdjointControl(Martingale[_PointWeights]):
+    """Its second component weighs each increment by the sum of those before, which follows a curved response."""
+
     def weigh(self, part: _PointWeights, noise: Floats, states: Floats) -> Floats:
         signals, lanes = part.signals, noise.shape[2]
         if not part.laws:
-            # Summed by parts, the weights multiply the noise at the knots, and no differences need be taken.
-            by_parts = -np.diff(part.weights, axis=0, prepend=0.0, append=0.0)
-            matrix = by_parts.transpose(1, 2, 0).reshape(by_parts.shape[1], -1)
-            return (matrix @ noise.reshape(-1, lanes)).reshape(len(signals), -1, lanes)
-        smooth = np.zeros((*part.means.shape[:2], lanes))
+            total, squares = np.zeros((2, part.weights.shape[1], lanes))
+            at_once = max(1, _CACHED // ((len(total) + len(noise)) * lanes))
+            for first in range(0, len(part.weights), at_once):
+                increments = np.diff(noise[:, first : first + at_once + 1], axis=1).transpose(1, 0, 2)
+                moves = part.weights[first : first + at_once] @ increments
+                total += moves.sum(axis=0)
+                squares += np.einsum("kon,kon->on", moves, moves)
+            return np.array([total, (total * total - squares) / 2]).reshape(2, len(signals), -1, lanes)
+        smooth, second = np.zeros((2, *part.means.shape[:2], lanes))
         passing, sources = np.zeros((signals.sources.size, *smooth.shape[1:])), signals.sources
         sources = sources[:1] if len(signals) == 1 else sources
         for knot, (weights, law) in enumerate(zip(part.weights, part.laws, strict=True)):
             moves = (weights @ (noise[:, knot + 1] - noise[:, knot])).reshape(smooth.shape)
             passing += law.weigh((part.means + smooth)[sources], moves[sources])
+            second += smooth * moves
             smooth += moves
-        return signals.controls(smooth, passing)
+        return np.array([signals.controls(smooth, passing), signals.controls(second, 0 * passing)])
 
     def knot_cost(self) -> float:
         part = self.parts[0]

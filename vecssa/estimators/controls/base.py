@@ -90,8 +90,8 @@ class Martingale(ABC, Generic[Part]):
     def observer(self, width: int) -> Noise:
         return Noise(self.network, self.knots, width, self._counts, self._state_rows, self._ticks)
 
-    def values(self, observer: Noise, lanes: int) -> Floats:
-        """Over (statistic, time, lane)."""
+    def components(self, observer: Noise, lanes: int) -> Floats:
+        """Over (component, statistic, time, lane). Each has mean zero, and the first is the main one."""
         points = len(self.parts)
         found = [
             self.weigh(
@@ -99,11 +99,11 @@ class Martingale(ABC, Generic[Part]):
             )
             for point, part in enumerate(self.parts)
         ]
-        return np.stack(found, axis=-1).reshape(*found[0].shape[:2], -1)
+        return np.stack(found, axis=-1).reshape(*found[0].shape[:3], -1)
 
     @abstractmethod
     def weigh(self, part: Part, noise: Floats, states: Floats) -> Floats:
-        """One point's control over (statistic, time, lane), from a `Noise` observer's arrays."""
+        """One point's components, from a `Noise` observer's arrays."""
 
     @abstractmethod
     def knot_cost(self) -> float:
@@ -122,7 +122,7 @@ class Martingale(ABC, Generic[Part]):
 
 @dataclass(frozen=True)
 class Scaled:
-    """A control times a coefficient for each (statistic, sweep point, time)."""
+    """A control's components, times a coefficient for each (component, statistic, sweep point, time)."""
 
     control: Martingale
     coefficients: Floats
@@ -139,29 +139,37 @@ class Scaled:
         return self.control.observer(width)
 
     def values(self, observer: Noise, lanes: int) -> Floats:
-        values = self.control.values(observer, lanes)
-        by_point = values.reshape(*values.shape[:2], -1, self.coefficients.shape[1])
-        return (by_point * self.coefficients.transpose(0, 2, 1)[:, :, None]).reshape(values.shape)
+        found = self.control.components(observer, lanes)[: len(self.coefficients)]
+        by_point = found.reshape(*found.shape[:3], -1, self.coefficients.shape[2])
+        return np.einsum("cstnp,cspt->stnp", by_point, self.coefficients).reshape(found.shape[1:])
 
     def work(self, steps: float, lanes: int) -> float:
         return self.control.work(steps, lanes)
 
     def at(self, points: Integers) -> Scaled:
-        return Scaled(self.control.at(points), self.coefficients[:, points])
+        return Scaled(self.control.at(points), self.coefficients[:, :, points])
 
 
-def fit_coefficients(plain: Floats, control: Floats) -> Floats:
-    """Each output's best multiple of its control, from samples (output, path) that it will not be applied to."""
-    plain, control = (values - values.mean(axis=1, keepdims=True) for values in (plain, control))
-    spread = (control * control).sum(axis=1)
-    fitted = (plain * control).sum(axis=1) / np.where(spread > 0, spread, 1.0)
+def fit_coefficients(plain: Floats, components: Floats) -> Floats:
+    """The best multiples of `components` (component, output, path), for paths other than these.
 
-    def left(coefficient: Floats | float) -> Floats:
-        return ((plain - np.reshape(coefficient, (-1, 1)) * control) ** 2).sum(axis=1)
-
-    # Where 1 or 0 does nearly as well, the fit is mostly noise.
-    nearly = (1.05 + 4 / plain.shape[1]) * left(fitted)
-    return np.where(left(0.0) <= nearly, 0.0, np.where(left(1.0) <= nearly, 1.0, fitted))
+    Where 0, or 1, or the first alone does nearly as well as the full fit, that is mostly noise.
+    """
+    plain, components = (each - each.mean(axis=-1, keepdims=True) for each in (plain, components))
+    gram, moments = (
+        np.einsum("con,don->ocd", components, components),
+        np.einsum("con,on->oc", components, plain),
+    )
+    scale = np.sqrt(np.einsum("occ->oc", gram)) + 1e-150
+    gram = gram / scale[:, None] / scale[..., None] + 1e-12 * np.eye(len(components))
+    choices = np.zeros((4, *moments.shape))
+    choices[1, :, 0], choices[2, :, 0] = 1.0, moments[:, 0] / scale[:, 0] ** 2
+    choices[3] = np.linalg.solve(gram, (moments / scale)[..., None])[..., 0] / scale
+    left = np.array(
+        [((plain - np.einsum("oc,con->on", each, components)) ** 2).sum(axis=1) for each in choices]
+    )
+    doubts = np.array([0, 0, 0.05 + 4 / plain.shape[1], 0.1 + 20 / plain.shape[1]])
+    return choices[(left * (1 + doubts[:, None])).argmin(axis=0), np.arange(len(plain))].T
 
 
 class Fitted(ABC):

@@ -11,7 +11,7 @@ import numpy as np
 
 from vecssa.kernels.arrays import Floats, Integers
 
-FREE = 1.0
+_EXTRA_DAMPING = 10.0  # of the terms after the polynomials
 _QUADRATIC = 6  # directions that get second-order terms; the rest enter linearly
 
 
@@ -44,16 +44,18 @@ class Polynomials:
     """Products of Chebyshev polynomials in `projection @ state - offset`, which is clipped to [-1, 1].
 
     They are rich in the few directions that matter. Noise falls all through the time to the next knot, by when the
-    slopes have moved, so there are further terms that are linear in the noise.
+    slopes have moved, so there are further terms that are linear in the noise, and in how late the state was read.
     """
 
     projection: Floats
     offset: Floats
     degree: int
+    pace: float  # that scales how late a state was read, which is its last row
 
     @classmethod
     def around(cls, states: Floats, noise: Floats, targets: Floats, degree: int) -> Polynomials:
         """For fitting `targets` (output, path) to `states` (row, path) and its coming `noise` (count, path)."""
+        states, late = states[:-1], states[-1]
         centre = states.mean(axis=1, keepdims=True)
         centred, paths, counted = states - centre, states.shape[1], len(noise)
         covariance = centred @ centred.T / paths
@@ -72,7 +74,9 @@ class Polynomials:
             np.maximum(white.max(axis=1, keepdims=True), 1),
         )
         projection = projection * (2 / (high - low))
-        return cls(projection, projection @ centre + (high + low) / (high - low), degree)
+        return cls(
+            projection, projection @ centre + (high + low) / (high - low), degree, 1 / (late.max() or np.inf)
+        )
 
     def fit(self, design: Floats, targets: Floats, outputs: Integers) -> Floats:
         """Ridge least squares. High orders are damped, and more so in a noisy fit, lest they run wild in the tails."""
@@ -82,28 +86,29 @@ class Polynomials:
         centred = targets - means
         moments = design @ centred.T
         damping = np.append(
-            np.maximum(orders - 1, 0) ** 4 + 1e-4 * orders, np.full(len(gram) - orders.size, FREE)
+            np.maximum(orders - 1, 0) ** 4 + 1e-4 * orders, np.full(len(gram) - orders.size, _EXTRA_DAMPING)
         )
         damping = np.diag(paths * damping)
         first = np.linalg.solve(gram + 1e-7 * damping, moments)
         total = np.einsum("op,op->", centred, centred)
         unexplained = max(0.0, 1 - (first * moments).sum() / total) if total else 0.0
-        coefficients = np.linalg.solve(gram + (1e-6 + 2e-3 * unexplained) * damping, moments).T
+        coefficients = np.linalg.solve(gram + (1e-6 + 4e-3 * unexplained) * damping, moments).T
         coefficients[:, :1] += means
         return coefficients
 
     def evaluate(self, states: Floats, noise: Floats, with_values: bool = True) -> tuple[Floats, Floats]:
         highest, left, right, _ = _terms(len(self.projection), self.degree)
-        position = self.projection @ states
+        position = self.projection @ states[:-1]
         position -= self.offset
         np.clip(position, -1, 1, out=position)
         step = self.projection[:, : len(noise)] @ noise
         leading = min(2, len(step))
-        values, slopes = np.empty((2, left.size + len(step) + leading**2, states.shape[1]))
-        values[left.size :], slopes[left.size : left.size + len(step)] = 0.0, step
-        slopes[left.size + len(step) :] = (position[:leading, None] * step[:leading]).reshape(
-            -1, step.shape[1]
-        )
+        values, slopes = np.zeros((2, left.size + 1 + leading + len(step) + leading**2, states.shape[1]))
+        late, free = values[left.size : left.size + 1 + leading], slopes[left.size + 1 + leading :]
+        late[:] = self.pace * states[-1]
+        late[1:] *= position[:leading]
+        free[: len(step)] = step
+        free[len(step) :] = (position[:leading, None] * step[:leading]).reshape(-1, step.shape[1])
         values[0], slopes[0] = 1.0, 0.0
         row = 1
         for z, dz, top in zip(position, step, highest, strict=True):

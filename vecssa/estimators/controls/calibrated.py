@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -22,9 +22,10 @@ from vecssa.estimators.question import Question
 from vecssa.estimators.samplers import Sampler, Samples, Term
 from vecssa.execution.seeds import Purpose, split_evenly, stream
 from vecssa.kernels.arrays import Floats
+from vecssa.kernels.observe.observers import Noise
 from vecssa.methods.base import Method
 
-_FOLDS = 4
+_FOLDS = 8
 
 
 @dataclass(frozen=True)
@@ -51,6 +52,17 @@ class Calibrated:
         return replace(self, recipe=replace(self.recipe, corrections=corrections))
 
 
+@dataclass(frozen=True)
+class _Tap(Scaled):
+    """Keeps a control's components, and subtracts nothing."""
+
+    seen: list[Floats] = field(default_factory=list)
+
+    def values(self, observer: Noise, lanes: int) -> Floats:
+        self.seen.append(self.control.components(observer, lanes))
+        return np.zeros(self.seen[-1].shape[1:])
+
+
 def record(question: Question, recipe: LearnedWeights, seed: int, adjoints: Adjoints | None) -> Recording:
     return Recording(question, recipe, adjoints, stream(seed, Purpose.CONTROLS, 0))
 
@@ -69,18 +81,21 @@ def calibrate(
                 made = made or Adjoints(question)
             made = record(question, recipe, seed, made)
         fitted = made.fit(recipe, stream(seed, Purpose.CONTROLS, 2))
-    sampler = Sampler(
-        [Term(question, recipe.pilot, 1.0, fitted.controls([recipe.pilot])[0])], takes_snapshots=True
-    )
+    tap = _Tap(fitted.controls([recipe.pilot])[0], np.zeros((1, *question.shape)))
+    sampler = Sampler([Term(question, recipe.pilot, 1.0, tap)], takes_snapshots=True)
     parts: list[Samples] = []
+    components = []
     for first, count in split_evenly(0, recipe.checks, sampler.width):
         parts.append(sampler(stream(seed, Purpose.CONTROLS, 1, first), first, count))
+        components.append([question.by_output(each)[:, :count] for each in tap.seen.pop()])
         if parts[-1].paths < count:  # the deadline has come
             break
-    check = Samples.joined(parts)
-    control, values = np.nan_to_num(check.plain - check.values), check.plain.copy()
+    check, found = Samples.joined(parts), np.nan_to_num(np.concatenate(components, axis=-1))
+    values = check.plain.copy()
     for fold in range(_FOLDS if check.paths >= 2 * _FOLDS else 0):
         own = np.arange(check.paths) % _FOLDS == fold
-        values[:, own] -= fit_coefficients(check.plain[:, ~own], control[:, ~own])[:, None] * control[:, own]
-    coefficients = fit_coefficients(check.plain, control).reshape(question.shape)
+        values[:, own] -= np.einsum(
+            "co,con->on", fit_coefficients(check.plain[:, ~own], found[..., ~own]), found[..., own]
+        )
+    coefficients = fit_coefficients(check.plain, found).reshape(-1, *question.shape)
     return Calibrated(question, recipe, fitted, coefficients, replace(check, values=values))

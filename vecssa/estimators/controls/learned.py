@@ -35,6 +35,7 @@ from vecssa.model.expression import TIME, Expression, evaluate
 
 LARGEST = 64  # rows of the state that the weights read
 _SWEEPS = 5  # back over the knots, each of which gives a network fresh targets
+_TRUST = 12.0  # how many times along a path a target is replaced by its fit
 
 BasisAt = Callable[[int, Floats, Floats, Floats], Basis]  # from a knot, and its states, noise and targets
 
@@ -145,21 +146,17 @@ class NeuralWeights(LearnedWeights):
         self._set(steps=whole_number(self.steps, "steps", 1))
 
     def fit(self, training: Training, rng: np.random.Generator) -> _PointFit:
-        spreads = (training.finals + np.zeros(1)).std(axis=2)
+        spreads = training.finals.std(axis=2)
         for index, flow in training.flows.items():
             spreads[index] = flow.sum(axis=0).std() / training.knots[-1]
         network = TanhNetwork(training.states, training.noise, spreads.reshape(-1), rng)
+        trust = min(0.3, _TRUST / training.knots.size)
         for sweep in range(_SWEEPS):
-            training.sweep(
-                lambda knot, *_: network.basis(knot), TRUST / training.knots.size if sweep else 0.0, False
-            )
+            training.sweep(lambda knot, *_: network.basis(knot), trust if sweep else 0.0, False)
             network.train(self.steps * (sweep + 1) // _SWEEPS, self.steps)
-        fit = training.sweep(lambda knot, *_: network.basis(knot), TRUST / training.knots.size)
+        fit = training.sweep(lambda knot, *_: network.basis(knot), trust)
         network.forget()
         return fit
-
-
-TRUST = 8.0
 
 
 class Recording:
@@ -270,7 +267,7 @@ class _LearnedControl(Martingale[_PointFit]):
             smooth[:, live] += (moves := coefficients @ slopes)
             if law:
                 passing[:, live] += law.weigh((coefficients @ values)[sources], moves[sources])
-        return signals.controls(smooth, passing)
+        return signals.controls(smooth, passing)[None]
 
     def knot_cost(self) -> float:
         part = self.parts[0]

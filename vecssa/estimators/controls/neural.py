@@ -17,7 +17,7 @@ from vecssa.kernels.heartbeat import heartbeat
 Singles = NDArray[np.float32]
 
 _UNITS = 32
-_NODES = 12  # times, between which the parameters are linear
+_NODES = 24  # times, between which the parameters are linear
 _HEADS = 4  # outputs that it is trained on; the others share their hidden units
 _KNOTS, _PATHS = 32, 64  # of a batch
 _RATE = 0.01
@@ -78,7 +78,7 @@ class TanhNetwork:
         self.live = np.zeros((knots, self.heads.size, 1), np.float32)
         # A parameter that varies is the sum of a shared part, and a slower one that is linear between nodes.
         nearness = 1 - np.abs(np.linspace(0, _NODES - 1, knots)[:, None] - np.arange(_NODES))
-        self._mix = np.hstack([np.ones((knots, 1)), 0.4 * nearness.clip(0)]).astype(np.float32)
+        self._mix = np.hstack([np.ones((knots, 1)), 0.7 * nearness.clip(0)]).astype(np.float32)
         self._shapes = [(_UNITS, size), (_UNITS, 1), (_UNITS, 1), (self.heads.size, _UNITS)]
         self._edges = np.cumsum([0, *(rows * columns for rows, columns in self._shapes)])
         varying = np.zeros((1 + _NODES, self._edges[-1]), np.float32)
@@ -191,7 +191,7 @@ class _HiddenUnits:
         )
         if self.layers:
             coefficients[own, units] = self.heads[heads]
-        damping = np.diag([1e-6, *[0.1] * (linear - 1), *[1.0] * (len(design) - linear)])
+        damping = np.diag(np.repeat([1e-6, 0.1, 1, 10], [1, linear - 1, _UNITS, len(design)])[: len(design)])
         coefficients += np.linalg.solve(
             design @ design.T + damping, design @ (scaled - coefficients @ design).T
         ).T

@@ -10,7 +10,7 @@ from vecssa.estimators.ladder import level_sampler
 from vecssa.estimators.levels import PILOT
 from vecssa.estimators.multilevel import Multilevel
 from vecssa.estimators.planning.facts import Facts
-from vecssa.estimators.planning.strategies.learning import Lesson, why_not_learn
+from vecssa.estimators.planning.strategies.learning import learning_knots, why_not_learn
 from vecssa.kernels.arrays import Floats
 
 _ENOUGH = 30  # a gain from the adjoint, from which nothing is learned
@@ -42,7 +42,7 @@ def controls_for(ladder: Multilevel, facts: Facts) -> Calibrated | None:
     if facts.adjoints and facts.adjoints.follows_noise():
         found.append(budget.run(0, calibrate, question, AdjointWeights(pilot), budget.seed, facts.adjoints))
     if not (found and found[0] and gain(found[0]) > _ENOUGH) and not why_not_learn(facts):
-        recipe = LearnedWeights(pilot, paths=_TRAINING, knots=Lesson(facts, 0.0).knots)
+        recipe = LearnedWeights(pilot, paths=_TRAINING, knots=learning_knots(facts))
         found.append(budget.run(0, calibrate, question, recipe, budget.seed, facts.adjoints))
     best = max((controls for controls in found if controls and gain(controls) > 1.2), key=gain, default=None)
     if best is None or len(ladder.levels) == 1 or ladder.levels[1].exact:

@@ -38,7 +38,7 @@ class Pairing:
     def controls(self, difference: Difference, method: Method) -> list[Scaled] | None:
         if self.controlled is not None:
             with suppress(NoControl):
-                shaped = self.controlled.reshape(difference.low.shape)
+                shaped = self.controlled.reshape(1, *difference.low.shape)
                 return [replace(control, coefficients=shaped) for control in difference.controls(method)]
         return None
 

@@ -46,6 +46,7 @@ class Stretch(Span):
         self.exposure: Floats | None = None
         self.was_cut: list[Integers] = []
         self._traces: dict[int, Floats] = {}
+        self._rates: Floats | None = None
         self.key = np.uint64(0)
 
     def thinned(self, network: Network, proposed: Integers | None, key: np.uint64) -> None:
@@ -85,6 +86,7 @@ class Stretch(Span):
             self.candidates[:, lanes] = np.where(dropped, nothing, pick(self.candidates, lanes))
         self.clock.cut(lanes, dropped, self.times[ticks, lanes] if stop is None else stop)
         self._traces.clear()
+        self._rates = None
         self.was_cut.append(lanes)
 
     def _by_channel(self, channels: Integers) -> Floats:
@@ -150,6 +152,12 @@ class Stretch(Span):
         """The formulas before tick 0 and after every tick, over (formula, tick + 1, lane)."""
         return program(self.trace(program.rows), (len(self.channels) + 1, self.columns.size))
 
+    def candidate_rates(self) -> Floats:
+        """Likewise the rates at which the ticks were made. Observers share them, so must not change them."""
+        if self._rates is None:
+            self._rates = self.evaluate(self.network.candidates.rate_program)
+        return self._rates
+
     def state_after(self, rows: Sequence[int], lanes: Integers, ticks: Integers) -> Floats:
         found = (
             pick(self.state, lanes)[list(rows)]
@@ -175,7 +183,11 @@ class Stretch(Span):
         return self.state_after(rows, lanes, self.clock.ticks_by(lanes, times))
 
     def integrate(self, program: Program, lanes: Integers, times: Floats) -> tuple[Floats, Floats]:
-        values = self.evaluate(program)
+        values = (
+            self.candidate_rates()
+            if program is self.network.candidates.rate_program
+            else self.evaluate(program)
+        )
         durations = self.waits
         whole = np.einsum("fkn,kn->fn", values[:, :-1], durations)
         if lanes.size * 3 < self.columns.size:
@@ -183,9 +195,8 @@ class Stretch(Span):
             return whole, np.einsum("fkn,kn->fn", pick(values, lanes)[:, :-1], elapsed[1:] - elapsed[:-1])
         ticks = self.clock.ticks_by(lanes, times)
         overrun = values[:, ticks, lanes] * (self.times[ticks + 1, lanes] - times)
-        values[:, :-1] *= durations
-        accumulate(values[:, :-1])
-        return whole, values[:, ticks, lanes] - overrun
+        accumulate(running := values[:, :-1] * durations)
+        return whole, running[:, ticks, lanes] - overrun
 
     def exposures(self, lanes: Integers, times: Floats) -> tuple[Floats, Floats]:
         """Each channel's integrated propensity, in all and up to each query."""

@@ -23,5 +23,5 @@ class StepLimit(Observer):
         self._taken += len(span.channels) if isinstance(span, Stretch) else 1
         if self._taken > self._most / (8 if self._horizon else 1) and span.columns.size:
             projected = self._taken * max(1.0, self._horizon / max(float(np.median(span.stop)), 1e-300))
-            if self._taken > self._most or projected > 8 * self._most:
+            if self._taken > self._most or projected > 2 * self._most:
                 raise TooManySteps(projected)

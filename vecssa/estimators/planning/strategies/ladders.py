@@ -13,8 +13,8 @@ from vecssa.couplings.builtin import CommonProcess, SplitPropensity
 from vecssa.errors import ModelError
 from vecssa.estimators.controls.adjoint import AdjointWeights
 from vecssa.estimators.controls.calibrated import Calibrated
-from vecssa.estimators.ladder import level_sampler, risk_share, share_of_last
-from vecssa.estimators.levels import FEWEST, PILOT
+from vecssa.estimators.ladder import fewest_pairs, level_sampler, risk_share, share_of_last
+from vecssa.estimators.levels import PILOT
 from vecssa.estimators.multilevel import Multilevel
 from vecssa.estimators.planning.budget import Budget
 from vecssa.estimators.planning.candidate_levels import CandidateLevel
@@ -168,7 +168,7 @@ class _Survey:
         for coarse, fine in pairwise([*chosen, len(self.methods)]):
             level = self._correction(coarse, fine, controlled, exact)
             share = share_of_last(methods, len(levels))
-            first = FEWEST if share else PILOT if fine == len(self.methods) else self._free
+            first = fewest_pairs(methods, len(levels)) or (PILOT if fine == len(self.methods) else self._free)
             levels.append(
                 replace(
                     level, first_paths=first, share_of_last=share, risk_share=risk_share(methods, len(levels))

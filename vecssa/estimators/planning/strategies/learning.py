@@ -2,68 +2,35 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 
 from vecssa.estimators.controls.base import knot_count
-from vecssa.estimators.controls.calibrated import Calibrated, calibrate, record
+from vecssa.estimators.controls.calibrated import calibrate, record
 from vecssa.estimators.controls.learned import LARGEST, LearnedWeights, NeuralWeights, state_rows
 from vecssa.estimators.controls.thresholds import SignalSet
 from vecssa.estimators.levels import PILOT
 from vecssa.estimators.planning.budget import Budget
 from vecssa.estimators.planning.facts import Facts
 from vecssa.estimators.planning.plan import Bid
-from vecssa.estimators.planning.strategies.exact_paths import COSTLY_PILOT, controlled_paths, why_no_controls
+from vecssa.estimators.planning.strategies.exact_paths import (
+    COSTLY_PILOT,
+    controlled_paths,
+    variance_gain,
+    why_no_controls,
+)
 from vecssa.kernels import plan_costs
 from vecssa.methods.direct import Direct
 
-_FEWEST_PATHS, _MOST_PATHS = 600, 16_000
-_FEWEST_STEPS, _MOST_STEPS = 300, 8000
-_MOST_VALUES = 4e7  # in a recording
-_SHARES = 1 / 25, 1 / 5  # of the best bid, that the first round and a second aim to cost
+_FEWEST_PATHS, _MOST_PATHS = 1200, 16_000
+_FEWEST_STEPS, _MOST_STEPS = 600, 12_000
+_MOST_VALUES = 5e7  # in a recording
+_FEW_ROWS = 3  # with more, polynomials run wild in the directions that few paths take
+_BEST_GAIN = 300  # in variance, that a network reaches
+_ROUNDS = 1 / 40, 1 / 4  # shares of the best bid, that the first round and a second aim to cost
 
 
-class Lesson:
-    """A round of learning that should cost about `work`: which paths to record, and what fitting them costs."""
-
-    def __init__(self, facts: Facts, work: float) -> None:
-        self.facts, self.rows, first = facts, len(state_rows(facts.question)), facts.stand_in
-        self.outputs = (
-            len(signals := SignalSet(facts.question)) + signals.sources.size
-        ) * facts.question.times.size
-        finer = [
-            each
-            for each in facts.leading
-            if first and each.steps >= first.steps and each.method.has_martingale
-        ]
-        level = next((each for each in finer[::-1] if facts.controlled_pilot(each)(2000) < work / 2), None)
-        level = level or (finer[0] if finer else None)
-        self.cost, self.knots = facts.controlled_pilot(level), knot_count(facts.network, facts.events * 2 / 3)
-        most = int(min(_MOST_PATHS, _MOST_VALUES / (2 * self.rows * self.knots * facts.points)))
-        with_fit = self.cost.plus((self._fit(1001) - self._fit(1)) / 1000)
-        paths = min(most, max(_FEWEST_PATHS, with_fit.paths_within(work / 2, _MOST_PATHS) // 100 * 100))
-        checks = facts.pilot_size(self.cost) if level else max(PILOT, paths // 2)
-        self.recipe = LearnedWeights(
-            level.method if level else Direct(), checks, paths=max(paths, 2), knots=self.knots
-        )
-        self.recording_work = self.cost(paths) if paths >= _FEWEST_PATHS else np.inf
-        self.check_work = self.cost(checks)
-
-    def _fit(self, paths: int) -> float:
-        return self.facts.points * plan_costs.polynomial_fit(self.knots, paths, self.rows, self.outputs)
-
-    def polynomials(self) -> tuple[LearnedWeights, float]:
-        return self.recipe, self._fit(self.recipe.paths) + self.check_work
-
-    def network(self, work: float) -> tuple[LearnedWeights, float]:
-        sweeps, step = (
-            plan_costs.neural_fit(self.knots, self.recipe.paths, self.rows, self.outputs),
-            plan_costs.neural_step(self.rows),
-        )
-        steps = int(np.clip(work / self.facts.points / step, _FEWEST_STEPS, _MOST_STEPS)) // 100 * 100
-        recipe = NeuralWeights(**vars(self.recipe), steps=steps)
-        return recipe, self.facts.points * (sweeps + steps * step) + self.check_work
+def learning_knots(facts: Facts) -> int:
+    return knot_count(facts.network, facts.events * 2 / 3)
 
 
 def why_not_learn(facts: Facts) -> str | None:
@@ -73,38 +40,77 @@ def why_not_learn(facts: Facts) -> str | None:
     )
 
 
+class _Round:
+    """A round of learning that should cost about `work`: which paths to record, and what to fit to them."""
+
+    def __init__(self, facts: Facts, work: float) -> None:
+        question, first = facts.question, facts.stand_in
+        signals, knots = SignalSet(question), learning_knots(facts)
+        self._points, self._rows = facts.points, len(state_rows(question))
+        self._outputs = (len(signals) + signals.sources.size) * question.times.size
+        leaps = [
+            each
+            for each in facts.leading
+            if first and each.steps >= first.steps and each.method.has_martingale
+        ]
+        level = next((each for each in leaps[::-1] if facts.controlled_pilot(each)(2000) < work / 2), None)
+        level = level or next(iter(leaps), None)
+        cost = facts.controlled_pilot(level)
+        fitting = self._points * plan_costs.neural_fit(knots, 1000, self._rows, self._outputs) / 1000
+        paths = max(_FEWEST_PATHS, cost.plus(fitting).paths_within(0.6 * work, _MOST_PATHS) // 100 * 100)
+        paths = int(min(paths, _MOST_VALUES / (2 * self._rows * knots * facts.points)))
+        checks = facts.pilot_size(cost) if level else max(PILOT, paths // 2)
+        self.recipe = LearnedWeights(
+            level.method if level else Direct(), checks, paths=max(paths, 2), knots=knots
+        )
+        self.recording = cost(paths) if 2 * paths >= _FEWEST_PATHS else np.inf
+        # Exact paths that check the weights are samples too, if those are chosen.
+        self._checking = cost(checks) / (1 if level else 2)
+        self._training = 0.4 * work
+
+    def fits(self) -> list[tuple[LearnedWeights, float]]:
+        """Each recipe for the recording, and its further work."""
+        sizes = self.recipe.knots, self.recipe.paths, self._rows, self._outputs
+        step = self._points * plan_costs.neural_step(self._rows)
+        steps = int(np.clip(self._training / step, _FEWEST_STEPS, _MOST_STEPS)) // 100 * 100
+        network = NeuralWeights(**vars(self.recipe), steps=steps)
+        found = [
+            (self.recipe, self._points * plan_costs.polynomial_fit(*sizes) + self._checking),
+            (network, self._points * plan_costs.neural_fit(*sizes) + steps * step + self._checking),
+        ]
+        return found[self._rows > _FEW_ROWS :]
+
+
 def learned_controls(facts: Facts, budget: Budget) -> Bid | str:
-    """Polynomials first, and then on the same paths a network. A second round is larger, if the job still is."""
+    """Polynomials and a network are fitted to the same paths. A second round is larger, if the job still is."""
     if why := why_not_learn(facts):
         return why
     bids: list[Bid] = []
-    question, paths = facts.question, 0
-
-    def offer(controls: Calibrated | None) -> None:
-        if controls:
-            bids.append(controlled_paths(facts, controls, "learned controls"))
-            budget.consider(bids[-1])
-
-    for share in _SHARES:
-        lesson = Lesson(facts, share * budget.job)
-        recipe, work = lesson.polynomials()
-        if bids and (budget.best not in bids or recipe.paths < 2.5 * paths):
+    last_work = 0.0
+    for share in _ROUNDS:
+        best = budget.best.plan.controls if budget.best else None
+        gain = variance_gain(facts, best) if best else 1.0
+        learning = _Round(facts, share * budget.job)
+        fits = [each for each in learning.fits() if gain < _BEST_GAIN / 3 or type(each[0]) is LearnedWeights]
+        if bids:  # only the kind that has done best goes on
+            fits = [
+                each for each in fits if budget.best in bids and best and type(each[0]) is type(best.recipe)
+            ]
+        work = learning.recording + (fits[0][1] if fits else np.inf)
+        if work < 3 * last_work or not budget.affords(work, 2.5):
             break
-        if not budget.affords(lesson.recording_work + work, 2.5):
-            break
-        recording, paths = (
-            budget.run(lesson.recording_work, record, question, recipe, budget.seed, facts.adjoints),
-            recipe.paths,
+        last_work = work
+        recording = budget.run(
+            learning.recording, record, facts.question, learning.recipe, budget.seed, facts.adjoints
         )
-        if recording is None:
-            return min(bids, key=lambda bid: bid.cost, default="their pilot failed")
-        if not (
-            budget.best
-            and budget.best.plan.controls
-            and isinstance(budget.best.plan.controls.recipe, NeuralWeights)
-        ):
-            offer(budget.run(work, calibrate, question, recipe, budget.seed, recording))
-        recipe, work = lesson.network(share * budget.job / 2)
-        if budget.affords(work, 2.0):
-            offer(budget.run(work, calibrate, question, replace(recipe), budget.seed, recording))
-    return min(bids, key=lambda bid: bid.cost, default=COSTLY_PILOT)
+        for place, (recipe, work) in enumerate(fits if recording else ()):
+            if place and (gain > _BEST_GAIN / 3 or not budget.affords(work, 2.0)):
+                break
+            if controls := budget.run(work, calibrate, facts.question, recipe, budget.seed, recording):
+                bids.append(controlled_paths(facts, controls, "learned controls"))
+                budget.consider(bids[-1])
+                gain = max(gain, variance_gain(facts, controls))
+        if not bids:
+            return "their pilot failed"
+    why = COSTLY_PILOT if fits else "the adjoint's leave less than they could"
+    return min(bids, key=lambda bid: bid.cost, default=why)
