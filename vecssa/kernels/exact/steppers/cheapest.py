@@ -24,6 +24,8 @@ _FEWEST_UNIFORMISED = 24  # ticks, below which a stretch does not repay its gamm
 _SHORT_RUN = 200  # ticks, within which uniformisation does not repay finding its margin
 _LARGE = 32  # channels, below which every propensity is cheap to work out at every tick
 _NARROW = 2048  # lanes, from which speculation never pays
+_SETTLED = 16  # ticks, before which stretches are too short to say what speculation costs
+_FOR_TRIALS = 1 / 30  # of the other steppers' work, which speculation may waste
 _HUGE = 1000  # channels, from which it is not worth compiling them all to find out
 
 
@@ -47,7 +49,8 @@ class Cheapest(Stepper):
     """Takes each stretch by the stepper that should cost least, by counted work.
 
     What speculation and uniformisation cost depends on the path. It is remembered from their last use, and
-    slowly forgotten, so that they are tried again now and then.
+    slowly forgotten, so that they are tried again now and then: speculation only once other stretches have paid
+    for what it wasted.
     """
 
     def __init__(self, network: Network, rng: np.random.Generator) -> None:
@@ -62,7 +65,7 @@ class Cheapest(Stepper):
         ]
         self.tick_cost = min(each.cost(1 << 30, False) for each in steady)
         self._least_speculation = self._speculation_cost = 3.5 * self.tick_cost
-        self._efficiency, self._ticks_taken = _HOPED_EFFICIENCY, 0
+        self._efficiency, self._ticks_taken, self._wasted = _HOPED_EFFICIENCY, 0, 0.0
         self._needs, self._last = Needs(), self._steppers[0]
         self._bids: tuple[tuple[int, bool], dict[Stepper, float]] = (0, False), {}
 
@@ -109,12 +112,20 @@ class Cheapest(Stepper):
             self._last = stepper
         stretch = stepper.advance(block, min(ticks, stepper.longest(block.width)))
         self._ticks_taken += ticks
-        if not isinstance(stepper, SpeculativeStepper):
-            self._speculation_cost = max(0.98 * self._speculation_cost, self._least_speculation)
-        elif ticks >= 16:  # the first short stretches say little
-            self._speculation_cost += 0.25 * (stepper.spent - self._speculation_cost)
+        self._judge_speculation(stepper, stretch)
         if isinstance(stepper, UniformisedStepper):
             self._efficiency += 0.5 * (stepper.efficiency - self._efficiency)
         else:
             self._efficiency += 0.03 * max(_HOPED_EFFICIENCY - self._efficiency, 0.0)
         return stretch
+
+    def _judge_speculation(self, stepper: Stepper, stretch: Stretch) -> None:
+        ticks, width = stretch.channels.shape
+        usual = self.cost(width, self._needs.exposure)
+        if not isinstance(stepper, SpeculativeStepper):
+            self._wasted = max(self._wasted - _FOR_TRIALS * usual * ticks * width, 0.0)
+            if not self._wasted:
+                self._speculation_cost = max(0.9 * self._speculation_cost, self._least_speculation)
+        elif self._ticks_taken >= _SETTLED:
+            self._wasted = max(self._wasted + (stepper.spent - usual) * stepper.stood, 0.0)
+            self._speculation_cost += 0.25 * (stepper.spent - self._speculation_cost)

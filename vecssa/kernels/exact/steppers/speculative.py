@@ -27,7 +27,7 @@ class SpeculativeStepper(Stepper):
         super().__init__(network, rng)
         network = self.network
         self.tick_cost = costs.dense_tick(network)
-        self.spent = 0.0  # on the last stretch, per tick that stood
+        self.spent, self.stood = 0.0, 0  # on the last stretch: the work per tick that stood, and how many did
         self._reach = 256.0  # how many ticks ahead this network's guesses settle in a few rounds
         self._ticks_left = math.inf  # generously, at the pace of the last stretch
         program = network.kinetics.cumulative_program
@@ -129,7 +129,7 @@ class SpeculativeStepper(Stepper):
         work = costs.speculative_stretch(network, len(self._guessed), rounds, width * ticks)
         shares = (block.limit - times[-1]) / (times[-1] - times[0])
         self._ticks_left = 64 + 1.5 * ticks * float(np.fmax.reduce(shares, initial=0.0))
-        self.spent = work / stood
+        self.spent, self.stood = work / stood, stood
         if block.thinning and 3 * stood < width * ticks:
             self._reach = max(8.0, 0.7 * ticks)
         elif ticks * 1.5 > self._reach:
