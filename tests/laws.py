@@ -1,12 +1,19 @@
 """Exact laws to test against, and checks of samples with a stated false-alarm rate."""
 
 import numpy as np
+import pytest
 from scipy import sparse, stats
 from scipy.sparse.linalg import expm_multiply
 
 from vecssa.model.expression import evaluate
 
 FALSE_ALARM = 1e-4
+
+
+def mostly_slow(cases, quick=1):
+    """Cases of a test, of which only the first few are in the quick suite."""
+    rest = [case if isinstance(case, tuple) else (case,) for case in cases[quick:]]
+    return [*cases[:quick], *(pytest.param(*case, marks=pytest.mark.slow) for case in rest)]
 
 
 def master_equation(model, time, limits=None, parameters=None):

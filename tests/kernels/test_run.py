@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import vecssa as vs
-from tests.laws import agrees, follows, same_law
+from tests.laws import agrees, follows, mostly_slow, same_law
 from tests.steppers import EXACT
 from vecssa.kernels.observe.observers import ChannelSums, Observer, States
 from vecssa.verbs.overrides import build_ensemble
@@ -18,12 +18,21 @@ LINE = vs.SpatialModel(
     vs.Model({"A": 9, "B": 0}, REACTIONS, {"k": 2}, events=EVENTS[:1]), vs.Grid(3), {"A": 1}
 )
 WAVY = {"k": vs.Table([0, 0.6, 1.3], [0, 30, 5])}
+BURSTY = MODEL.replace(
+    reactions=[R("-> A", rate="k", burst="geometric(2)"), *REACTIONS[1:]],
+    events=[E(every=0.55, assign={"A": "binomial(A, 0.7)"})],
+)
+LATE = BURSTY.replace(reactions=[*BURSTY.reactions, R("A -> B", rate=1, delay="gamma(2, 0.1)")])
 LEAPS = [vs.TauLeap(0.4), vs.AdaptiveTauLeap(0.6), vs.PartitionedLeap(0.6, 5), vs.RLeap(12)]
 CASES = [
     *((MODEL, None, method) for method in [*EXACT, *LEAPS, vs.Hybrid([0, 1])]),
     (MODEL, None, vs.Reduced(vs.Model({"A": 30}, REACTIONS[:2], {"k": 6}, events=EVENTS[:1]))),
     *((MODEL, WAVY, method) for method in (vs.Direct(), vs.NextReaction(), vs.TauLeap(0.4))),
     *((LINE, WAVY, method) for method in (vs.Direct(), vs.NextReaction())),
+    *mostly_slow(
+        [(BURSTY, None, method) for method in [vs.Direct(), *LEAPS, vs.NextReaction(), vs.Hybrid([1])]], 2
+    ),
+    (LATE, None, vs.Direct()),
 ]
 END, PATHS = 1.3, 4000
 
@@ -70,6 +79,24 @@ def test_copies_of_one_path_go_their_own_ways(method):
     run.take(np.ones(PATHS, int))
     run.advance_to(END)
     assert follows(run.read([0]) - before, stats.poisson(20 * 0.8))
+
+
+@pytest.mark.parametrize("method", [vs.Direct(), LEAPS[0], vs.Hybrid([])], ids=repr)
+def test_copies_of_one_path_make_draws_of_their_own(method):
+    drawing = E("time >= 1", {"X": "poisson(30)"})
+    run = begin(
+        vs.Model(
+            {"X": 0, "Y": 0, "G": 1},
+            [R("G -> Y", rate="99 * (time > 0.8)", burst="poisson(9)")],
+            events=[drawing],
+        ),
+        method,
+        paths=3,
+    )
+    run.advance_to(0.5)
+    run.take(np.ones(PATHS, int))
+    run.advance_to(END)
+    assert follows(run.read([0]), stats.poisson(30)) and follows(run.read([1]), stats.poisson(9))
 
 
 def test_resampled_paths_keep_the_products_that_are_on_their_way():

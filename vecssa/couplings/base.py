@@ -4,11 +4,12 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from vecssa.kernels.arrays import Floats
+from vecssa.kernels.network.marks import KEY, fresh_keys
 from vecssa.kernels.network.network import Network
 from vecssa.kernels.observe.observers import Observer
 from vecssa.kernels.run import Run, RunStats
@@ -34,6 +35,17 @@ class Side:
 
     def run_alone(self, rng: np.random.Generator) -> RunStats:
         return self.start(rng).finish()
+
+
+def sharing_draws(coarse: Side, fine: Side, rng: np.random.Generator) -> tuple[Side, Side]:
+    """The sides with one key for each pair of paths, so that their bursts, delays and events draw alike."""
+    if not all(KEY in side.network.row_of for side in (coarse, fine)):
+        return coarse, fine
+    keys, sides = -fresh_keys(rng, fine.state.shape[1]), []
+    for side in (coarse, fine):
+        sides.append(replace(side, state=side.state.copy()))
+        sides[-1].state[side.network.row_of[KEY]] = keys
+    return sides[0], sides[1]
 
 
 class Coupling(Choice, ABC):

@@ -10,6 +10,7 @@ from vecssa.couplings.base import Side
 from vecssa.couplings.in_step import retire_together
 from vecssa.kernels import costs
 from vecssa.kernels.arrays import Floats, Integers, Mask
+from vecssa.kernels.exact.burst_sizes import BurstSizes
 from vecssa.kernels.exact.run import ExactRun
 from vecssa.kernels.exact.stepper import Block, Stepper
 from vecssa.kernels.exact.stretch import Stretch
@@ -87,7 +88,7 @@ def _run_to_stops(runs: list[ExactRun], stepper: PairStepper) -> Mask:
             thinning.rng = np.random.default_rng(key)
             ticks = thinning.begin(state, ticks, False)
         for paths, block in zip(stepper.sides, blocks, strict=True):
-            block.now = now
+            block.now, block.bursts = now, BurstSizes.of(paths.network, block.state, now, ticks)
             paths.begin_stretch(block)
         times, channels = _ticks(stepper, now, limit, ticks)
         for run, paths, block, own in zip(runs, stepper.sides, blocks, channels, strict=True):

@@ -37,8 +37,6 @@ def check_common(coarse: Method, fine: Method, network: Network) -> None:
 def check_split(coarse: Method, fine: Method, network: Network) -> None:
     for method in (coarse, fine):
         _check_matched(method, network)
-        if isinstance(method, Reduced):
-            method.matching(network).network.refuse("SplitPropensity()", {"delay": "Use Independent()."})
 
 
 def _check_matched(method: Method, network: Network) -> None:

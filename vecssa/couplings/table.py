@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from vecssa.couplings import grouped_sampling, multi_choice, r_leap, reduced
-from vecssa.couplings.base import Coupling, Side
+from vecssa.couplings.base import Coupling, Side, sharing_draws
 from vecssa.couplings.common import exact_exact as common_exact
 from vecssa.couplings.common import exact_leap as common_mixed
 from vecssa.couplings.common import leap_leap as common_leaps
@@ -23,7 +23,7 @@ from vecssa.methods.base import Method
 
 # (first side, second side, generator, the coupling's own fields) -> the stats of the two
 Runner = Callable[..., tuple[RunStats, RunStats]]
-_NO_DELAY = {"delay": "Use Independent()."}
+_NO_DELAY = {"delay": "Use SplitPropensity() on two exact paths."}
 
 
 @dataclass(frozen=True)
@@ -47,11 +47,11 @@ _R_LEAPS = [Loop("r-leap", "r-leap", r_leap.run_pair), Loop("r-leap", "exact", r
 PAIRS: dict[str, tuple[list[Loop], str]] = {
     "SplitPropensity": (
         [
-            Loop("exact", "exact", split_exact.run_pair, voxels.run_pair),
+            Loop("exact", "exact", split_exact.run_pair, voxels.run_pair, refuses={}),
             Loop("leap", "exact", split_mixed.SplitFollower.run, voxel_leap.VoxelFollower.run),
             Loop("partitioned", "exact", split_mixed.SplitFollower.run),
             Loop("leap partitioned", "leap partitioned", split_leaps.run_pair),
-            Loop("reduced", "exact", reduced.run_split, check=reduced.check_split),
+            Loop("reduced", "exact", reduced.run_split, refuses={}, check=reduced.check_split),
             *_R_LEAPS,
         ],
         "Pair an R-leap with another or with an exact method, and a simplified model by CommonProcess(), or use "
@@ -72,7 +72,7 @@ PAIRS: dict[str, tuple[list[Loop], str]] = {
         "simplified model with a less simplified one or with Direct(), or use Independent().",
     ),
     "GroupedSampling": (
-        [Loop("exact", "exact", split_exact.run_pair, grouped_sampling.run_pair)],
+        [Loop("exact", "exact", split_exact.run_pair, grouped_sampling.run_pair, refuses={})],
         "It joins two exact paths. Use SplitPropensity() or CommonProcess().",
     ),
     "MultiChoice": (
@@ -110,6 +110,7 @@ class TabledCoupling(Coupling):
             loop.check(coarse, fine, network)
 
     def run(self, coarse: Side, fine: Side, rng: np.random.Generator) -> tuple[RunStats, RunStats]:
+        coarse, fine = sharing_draws(coarse, fine, rng)
         if not (fine.network.size and coarse.network.size):
             return coarse.run_alone(rng), fine.run_alone(rng)
         loop, swapped = self._loop(coarse.method, fine.method)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 
 import numpy as np
 
@@ -18,7 +18,6 @@ from vecssa.formats.network import Translation
 from vecssa.formats.powers import check_overdraws, with_falling_factorials
 from vecssa.formats.source import read_source
 from vecssa.model.model import Model
-from vecssa.model.reaction import Reaction
 
 
 def load_model(
@@ -67,9 +66,8 @@ def load_model(
         if falling_factorials:
             reactions, changed = with_falling_factorials(model)
             if changed:
-                model = _with(
-                    model, reactions, [f"Powers were read as falling factorials in {some(changed)}."]
-                )
+                note = f"Powers were read as falling factorials in {some(changed)}."
+                model = model.replace(reactions=reactions, notes=[note, *model.notes])
     except ModelError as error:
         if path is None:
             raise
@@ -78,7 +76,7 @@ def load_model(
     for doubt in (*translation.doubts, *doubts):
         warn(doubt)
     notes += [*doubts, *remarks]
-    return _with(model, model.reactions, notes) if notes else model
+    return model.replace(notes=[*notes, *model.notes]) if notes else model
 
 
 def _translation(
@@ -89,10 +87,3 @@ def _translation(
             return NetTranslation(text, amounts, parameters)
         text = to_sbml(text)
     return Translation(read_document(text), amounts, parameters)
-
-
-def _with(model: Model, reactions: Iterable[Reaction], notes: list[str]) -> Model:
-    kept = ("species", "parameters", "volume", "events", "observables", "name", "units")
-    return Model(
-        reactions=reactions, notes=[*notes, *model.notes], **{key: getattr(model, key) for key in kept}
-    )

@@ -22,8 +22,9 @@ from vecssa.formats.document import LONGEST_CHAIN, MATHML
 from vecssa.formats.events import firing_order
 from vecssa.formats.mathml import ELEMENTS, STAND_INS
 from vecssa.formats.names import DISCRETE_FRAMEWORK, sbml_id, unused
+from vecssa.model.draws import DRAWS
 from vecssa.model.event import Rule
-from vecssa.model.expression import TIME, ZERO, Call, Expression, Number, Symbol, names_in
+from vecssa.model.expression import ONE, TIME, ZERO, Call, Expression, Number, Symbol, names_in
 from vecssa.model.model import Model
 from vecssa.model.reaction import Channel
 from vecssa.model.table import Table
@@ -168,6 +169,11 @@ class _Writer:
                 f"The reaction {shorten(channel.label)} has a delay, which SBML cannot express. Remove the "
                 "delay, or keep the model as Python code."
             )
+        if channel.burst != ONE:
+            raise ModelError(
+                f"The reaction {shorten(channel.label)} has a burst, which SBML cannot express. Write it with a "
+                "short-lived intermediate, or keep the model as Python code."
+            )
         element = _add(parent, "reaction", id=identifier, name=channel.label, reversible=False)
         for tag, side in (("listOfReactants", channel.reactants), ("listOfProducts", channel.products)):
             listing = _add(element, tag)
@@ -222,6 +228,8 @@ class _Writer:
             raise ModelError(
                 f"A formula has more than {LONGEST_CHAIN:,} terms, too many for libSBML to read."
             )
+        if node.function in DRAWS:
+            raise ModelError(f"save_model cannot write the draw {node.function}().")
         application, function = _add(parent, "apply"), node.function
         if function in STAND_INS:
             if function not in self.stand_ins:

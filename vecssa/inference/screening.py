@@ -28,7 +28,12 @@ MOST_RECORDED = 1024  # leaps times channels, for each path
 
 def can_screen(network: Network, distance: Distance) -> bool:
     plain = not (network.has_stops or network.kinetics.delayed or network.time_dependent or distance.function)
-    return plain and network.end > 0 and 0 < network.size * max(8, distance.times.size) <= MOST_RECORDED
+    return (
+        plain
+        and not network.kinetics.bursts
+        and network.end > 0
+        and 0 < network.size * max(8, distance.times.size) <= MOST_RECORDED
+    )
 
 
 @dataclass(frozen=True)

@@ -17,6 +17,7 @@ CALL = 500.0  # the overhead of one NumPy call
 POISSON_DRAW = 14.0
 MULTINOMIAL_SHARE = 40.0  # of one channel
 KEYED_GAP = 8.0  # beyond a fresh gap
+KEYED_DRAW, SUMMED_DRAW = 35.0, 500.0  # a burst's size, and the sum of many
 PATH_START = 8  # ticks that setting a path up costs as much as
 TICKS_PER_R_LEAP = 64  # exact ticks that take about as long
 PAIR_TICKS = {"split": 1.9, "grouped": 3.0, "multi-choice": 4.5}  # a tick of a pair in space, over one path's
@@ -113,6 +114,12 @@ def thinning_tick(network: Network) -> float:
     """What a propensity that varies with time adds to a tick."""
     envelope = network.kinetics.envelope
     return 0.0 if envelope is None else 300.0 if envelope.reads_counts else 5.0
+
+
+def burst_tick(network: Network) -> float:
+    """What bursts add to a tick, if about a fifth of the ticks are bursts."""
+    bursts = len(network.kinetics.bursts)
+    return 1.5 * bursts + KEYED_DRAW / 5 * bool(bursts)
 
 
 def leap(network: Network, draws: float = 1.0, draw: float = POISSON_DRAW) -> float:

@@ -10,6 +10,7 @@ import numpy as np
 
 from vecssa.kernels.arrays import Floats, Integers, Mask, aligned, pick, retain_freed_memory
 from vecssa.kernels.heartbeat import heartbeat
+from vecssa.kernels.network.marks import KEY, fresh_keys
 from vecssa.kernels.network.network import Network
 from vecssa.kernels.observe.observers import Observer, Observers
 from vecssa.kernels.observe.span import Rest
@@ -43,6 +44,9 @@ class Run(ABC):
         self.network, self.rng, width = network, rng, state.shape[1]
         self.state, self.now = aligned(state.shape), np.full(width, time, np.float64)
         self.state[...] = state
+        if KEY in network.row_of:
+            keys = self.state[network.row_of[KEY]]
+            keys[:] = np.where(keys < 0, -keys, fresh_keys(rng, width))
         self.columns: Integers = np.arange(width)
         self.steps, self.trimmed = np.zeros(width, np.int64), np.zeros(width, np.int64)  # by column
         self.work = 0.0
@@ -92,6 +96,9 @@ class Run(ABC):
             self.steps[columns],
             self.trimmed[columns],
         )
+        if KEY in self.network.row_of:
+            keys = self.state[self.network.row_of[KEY]]
+            keys[:] = fresh_keys(self.rng, self.width) * (keys > 0)
         self.renumbered(columns)
 
     def watch(self, observers: Iterable[Observer]) -> None:

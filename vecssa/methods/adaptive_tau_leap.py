@@ -11,6 +11,7 @@ import numpy as np
 from vecssa.errors import positive_number
 from vecssa.kernels import costs
 from vecssa.kernels.arrays import Floats
+from vecssa.kernels.network.bursts import bursts_of
 from vecssa.kernels.network.network import Network
 from vecssa.methods.base import PoissonLeap
 
@@ -55,7 +56,12 @@ class AdaptiveTauLeap(PoissonLeap):
             _TABLES[network] = rows, 1 / network.orders[rows, None], change, change * change
         rows, weight, change, squared_change = _TABLES[network]
         allowed = np.maximum(state[rows] * (self.xi * weight), 1.0)
-        pace = np.maximum(np.abs(change @ rates), (squared_change @ rates) / allowed)
+        drift, variance = change @ rates, squared_change @ rates
+        if bursts := bursts_of(network):  # the mean square of a size is taken to be a geometric one's
+            means, gains, fired = bursts.means(state, now), bursts.gains[rows], bursts.fired_by @ rates
+            drift += gains @ ((means - 1) * fired)
+            variance += (gains * gains) @ ((2 * means * means + means - 1) * fired)
+        pace = np.maximum(np.abs(drift), variance / allowed)
         pace /= allowed
         step = 1 / pace.max(axis=0, initial=0.0)
         if network.time_dependent or network.kinetics.watches_state:

@@ -23,6 +23,7 @@ from vecssa.methods.simplified import Simplified, find_channels, read_reference
 class _Flowing(Simplified):
     tolerance: float
     kind = "flowing"
+    noisy: ClassVar[bool] = True
     refuses: ClassVar[Mapping[str, str]] = {
         **Simplified.refuses,
         "delay": "It solves ordinary differential equations, which have no delays. Use Direct().",
@@ -51,10 +52,12 @@ class _Flowing(Simplified):
     def start(
         self, network: Network, state: Floats, rng: np.random.Generator, time: float | Floats = 0.0
     ) -> Run:
-        return OdeRun(_equations(self, network), self.tolerance, state, fresh_gaps(rng), rng, time)
+        return OdeRun(
+            _equations(self, network), self.tolerance, state, fresh_gaps(rng), rng, time, self.noisy
+        )
 
     def start_driven(self, network: Network, state: Floats, gaps: Gaps, rng: np.random.Generator) -> Run:
-        return OdeRun(_equations(self, network), self.tolerance, state, gaps, rng)
+        return OdeRun(_equations(self, network), self.tolerance, state, gaps, rng, noisy=self.noisy)
 
 
 @lru_cache(maxsize=8)
@@ -108,7 +111,7 @@ class Deterministic(_Flowing):
 
     The solver suits stiff models, and stops at events. Propensities are used as they stand, so ``2 P -> D``
     flows at ``rate * P * (P - 1)``, or at zero while that is negative. The result is the mean of the exact
-    paths only where every propensity is linear.
+    paths only where every propensity is linear. A burst, and a draw in an event, stand at their means.
 
     Parameters
     ----------
@@ -117,6 +120,7 @@ class Deterministic(_Flowing):
     """
 
     tolerance: float = 1e-8
+    noisy = False
 
     def flowing(self, network: Network) -> Iterable[int]:
         return range(network.size)

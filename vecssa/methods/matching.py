@@ -9,6 +9,7 @@ import numpy as np
 from vecssa.errors import ModelError, suggest
 from vecssa.kernels.arrays import Floats
 from vecssa.kernels.network.kinetics import Kinetics
+from vecssa.kernels.network.marks import KEY
 from vecssa.kernels.network.network import Network
 from vecssa.kernels.network.program import Program
 from vecssa.methods.simplified import find_channels, sides_of
@@ -73,7 +74,7 @@ class Matching:
             full.end,
             full.origin,
         )
-        self.network = Network(kinetics)
+        self.network, self._key_row = Network(kinetics), full.row_of.get(KEY)
         self._starts = {name: start for name, start in starts.items() if name in self.network.row_of}
         self._start_program = Program(list(self._starts.values()), full.row_of)
         self._readings = {
@@ -102,6 +103,8 @@ class Matching:
                 f"{counts[tuple(faulty[0])]:g}, which is no count. Match it with a whole number, say by floor(...)."
             )
         counts[:] = whole
+        if KEY in network.row_of and self._key_row is not None:
+            own[network.row_of[KEY]] = state[self._key_row]
         return own
 
     def reader(self, rows: tuple[int, ...]) -> Program:

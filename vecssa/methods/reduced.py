@@ -23,6 +23,7 @@ from vecssa.methods.direct import Direct
 from vecssa.methods.matching import Matching
 from vecssa.methods.simplified import Simplified, find_channels, read_reference
 from vecssa.model.event import Event
+from vecssa.model.expression import ONE
 from vecssa.model.frozen import FrozenMapping
 from vecssa.model.model import Model
 from vecssa.model.reaction import Reaction, write_equation
@@ -114,7 +115,7 @@ class Reduced(Simplified):
         self.matching(network)
 
     def check_driven(self, network: Network) -> None:
-        self.matching(network).network.refuse("CommonProcess()", {"delay": "Use Independent()."})
+        self.matching(network).network.refuse("CommonProcess()", {"delay": "Use SplitPropensity()."})
 
     def start(
         self, network: Network, state: Floats, rng: np.random.Generator, time: float | Floats = 0.0
@@ -167,6 +168,7 @@ def _as_literal(model: Model) -> dict[str, Any]:
         "species": dict(model.species),
         "reactions": [
             [write_equation(c.reactants, c.products) or "->", write(c.propensity), write(c.delay), c.label]
+            + [write(c.burst)] * (c.burst != ONE)
             for c in model.channels
         ],
         "parameters": dict(model.parameters),
@@ -183,12 +185,15 @@ def _from_literal(parts: dict[str, Any]) -> Model:
     try:
         return Model(
             parts["species"],
-            [Reaction(equation, None, *rest) for equation, *rest in parts.get("reactions", ())],
+            [
+                Reaction(equation, None, *rest[:3], burst=[*rest, 1][3])
+                for equation, *rest in parts.get("reactions", ())
+            ],
             parts.get("parameters"),
             events=[
                 Event(*rest, at_start=first, priority=rank) for *rest, first, rank in parts.get("events", ())
             ],
             observables=parts.get("observables"),
         )
-    except (KeyError, TypeError, ValueError):
+    except (LookupError, TypeError, ValueError):
         raise ModelError(f"Reduced takes the smaller model, a vs.Model, not {shorten(parts)}.") from None

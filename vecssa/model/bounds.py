@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from vecssa.model.curve import Curve
+from vecssa.model.draws import DRAWS
 from vecssa.model.expression import COMPARISONS, Expression, Number, Symbol, operation_of
 
 Interval = tuple[Any, Any]  # lowest and highest, as numbers or arrays
@@ -40,6 +41,13 @@ def _enclose(function: str, operands: list[Interval]) -> Interval:
     low, high = operands[0]
     if isinstance(function, Curve):
         return function.bounds(low, high)
+    if draw := DRAWS.get(function):
+        named = dict(zip(draw.arguments, operands, strict=True))
+        least, most = draw.support
+        return (
+            named[least][0] if isinstance(least, str) else least,
+            named[most][1] if isinstance(most, str) else most,
+        )
     apply = operation_of(function)
     if function in ("add", "min", "max"):
         return reduce(apply, [each[0] for each in operands]), reduce(apply, [each[1] for each in operands])

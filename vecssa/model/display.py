@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from html import escape
 
-from vecssa.model.expression import ZERO, Number
+from vecssa.model.expression import ONE, ZERO, Number
 from vecssa.model.parts import ModelParts
 from vecssa.model.reaction import Channel, write_equation
 from vecssa.model.syntax import write
@@ -56,18 +56,21 @@ def _table(model: ModelParts) -> list[list[str]]:
     def row(channel: Channel) -> list[str]:
         equation = write_equation(channel.reactants, channel.products)
         delay = "" if channel.delay == ZERO else write(channel.delay)
+        burst = "" if channel.burst == ONE else write(channel.burst)
         name = channel.label if channel.label.removesuffix(" (back)") in named else ""
-        return [_cell(text) for text in (name, equation, write(channel.propensity), delay)]
+        return [_cell(text) for text in (name, equation, write(channel.propensity), delay, burst)]
 
     named = {reaction.name for reaction in model.reactions}
     channels, half = model.channels, MOST_ROWS // 2
     if len(channels) <= MOST_ROWS + 1:
         rows = [*map(row, channels)]
     else:
-        gap = ["", f"... {len(channels) - MOST_ROWS:,} more", "", ""]
+        gap = ["", f"... {len(channels) - MOST_ROWS:,} more", "", "", ""]
         rows = [*map(row, channels[:half]), gap, *map(row, channels[-half:])]
-    used = [column for column in range(4) if any(cells[column] for cells in rows)]
-    return [[cells[i] for i in used] for cells in (["name", "reaction", "propensity", "delay"], *rows)]
+    used = [column for column in range(5) if any(cells[column] for cells in rows)]
+    return [
+        [cells[i] for i in used] for cells in (["name", "reaction", "propensity", "delay", "burst"], *rows)
+    ]
 
 
 def _details(model: ModelParts) -> list[tuple[str, str]]:

@@ -12,6 +12,7 @@ import numpy as np
 
 from vecssa.errors import ModelError
 from vecssa.model.curve import Curve
+from vecssa.model.draws import DRAWS, QUANTILES
 
 DEEPEST = 100
 LARGEST = 200_000
@@ -111,6 +112,7 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
     "pow": np.power,
     "mod": np.mod,
     "where": np.where,
+    **{name: draw.quantile for name, draw in QUANTILES.items()},
 }
 OVER_VOXELS = {"sum", "mean", "index"}  # a spatial model rewrites these before anything is evaluated
 
@@ -125,7 +127,7 @@ def call(function: str, *operands: Expression | float) -> Expression:
     arguments = tuple(a if isinstance(a, Number | Symbol | Call) else Number(float(a)) for a in operands)
     if function in ("add", "mul"):
         return _gather(function, arguments)
-    if function in OVER_VOXELS:
+    if function in OVER_VOXELS or function in DRAWS:
         return Call(function, arguments)
     if function in VARIADIC and len(arguments) == 1:
         return call("ne", arguments[0], ZERO) if function in LOGICAL else arguments[0]
@@ -170,11 +172,12 @@ def parts_of(node: Expression, function: str) -> tuple[Expression, ...]:
 def piecewise(parts: Sequence[Expression]) -> Expression:
     """From (value, condition, ..., otherwise): the value of the first condition that holds.
 
-    A long list is halved, so that its depth grows only as the logarithm of its length.
+    A long list is halved, so that its depth grows only as the logarithm of its length. That repeats its
+    conditions, so it is not done to random ones.
     """
     if len(parts) == 1:
         return parts[0]
-    middle = 2 if len(parts) < 40 else len(parts) // 4 * 2
+    middle = 2 if len(parts) < 40 or draws_in(*parts[1::2]) else len(parts) // 4 * 2
     early = parts[1] if middle == 2 else call("or", *parts[1:middle:2])
     return call("where", early, piecewise(parts[: middle - 1]), piecewise(parts[middle:]))
 
@@ -195,6 +198,13 @@ def walk(node: Expression) -> Iterator[Expression]:
 
 def names_in(*nodes: Expression) -> set[str]:
     return {part.name for node in nodes for part in walk(node) if isinstance(part, Symbol)}
+
+
+def draws_in(*nodes: Expression) -> list[Call]:
+    """Every random draw that the formulas make. One that is written twice is drawn twice."""
+    return [
+        part for node in nodes for part in walk(node) if isinstance(part, Call) and part.function in DRAWS
+    ]
 
 
 def rewrite(node: Expression, rule: Callable[[Expression], Expression]) -> Expression:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from graphlib import CycleError, TopologicalSorter
@@ -12,12 +12,25 @@ from typing import TYPE_CHECKING, Any, NoReturn, TypeVar
 import numpy as np
 
 from vecssa.errors import ModelError, finite_number, positive_number, shorten, suggest, whole_number
+from vecssa.model.changes import merged_arguments, without_arguments
 from vecssa.model.display import as_html, as_text
 from vecssa.model.event import Event, Rule
-from vecssa.model.expression import OVER_VOXELS, Call, Expression, Symbol, names_in, substitute, walk
+from vecssa.model.expression import (
+    ONE,
+    OVER_VOXELS,
+    ZERO,
+    Call,
+    Expression,
+    Number,
+    draws_in,
+    names_in,
+    substitute,
+    walk,
+)
 from vecssa.model.frozen import FrozenMapping
 from vecssa.model.parts import ModelParts
-from vecssa.model.reaction import Channel, Formula, Reaction, check_not_negative
+from vecssa.model.random_formulas import check_draws
+from vecssa.model.reaction import Channel, Formula, Reaction, check_marks, check_not_negative
 from vecssa.model.renaming import renamed_arguments
 from vecssa.model.syntax import CONSTANTS, KEYWORDS, NAME, parse
 from vecssa.model.table import Table, Value, extremes
@@ -96,7 +109,9 @@ class Model(ModelParts):
         self.check_values(self.parameters)
 
     def __setattr__(self, name: str, value: object) -> NoReturn:
-        raise AttributeError("A Model cannot be changed. Pass parameters= or initial= to a call instead.")
+        raise AttributeError(
+            "A Model cannot be changed. Use model.replace, or pass parameters= or initial= to a call."
+        )
 
     def __delattr__(self, name: str) -> NoReturn:
         self.__setattr__(name, None)
@@ -127,9 +142,35 @@ class Model(ModelParts):
         """
         return Model(**renamed_arguments(self, names))
 
+    def replace(self, **changes: object) -> Model:
+        """The same model with some of the constructor's arguments changed.
+
+        Dicts are merged, and an entry of None removes that name. Anything else, such as a list of reactions, takes
+        the place of the old.
+
+        Examples
+        --------
+        >>> decay = Model({"X": 5}, [Reaction("X ->", rate="k")], {"k": 1})
+        >>> fed = decay.replace(parameters={"s": 2}, reactions=[*decay.reactions, Reaction("-> X", rate="s")])
+        >>> dict(fed.parameters), len(fed.reactions)
+        ({'k': 1.0, 's': 2.0}, 2)
+        """
+        return Model(**merged_arguments(self, changes))
+
+    def without(self, *reaction_names: str) -> Model:
+        """The same model without some reactions, each given by its name or its equation. Named events can go too.
+
+        Examples
+        --------
+        >>> model = Model({"X": 5}, [Reaction("-> X", rate=2), Reaction("X ->", rate=1, name="decay")])
+        >>> model.without("decay").reactions
+        (Reaction('-> X', rate=2),)
+        """
+        return self.replace(**without_arguments(self, reaction_names))
+
     @property
     def stoichiometry(self) -> xr.DataArray:
-        """The net change that each reaction makes to each species."""
+        """The net change that each reaction makes to each species, with a burst of size 1."""
         import xarray as xr
 
         rows = {name: row for row, name in enumerate(self.species)}
@@ -169,7 +210,7 @@ class Model(ModelParts):
         return substitute(node, values) if values else node
 
     def check_values(self, parameters: Mapping[str, Value]) -> None:
-        """Refuse parameter values that make a rate or a delay negative or undefined, and tables out of place."""
+        """Refuse parameter values that put a rate, a draw or a period out of range, and tables out of place."""
         tables = {name for name, value in parameters.items() if isinstance(value, Table)}
         fixed = {target: "an event assigns to it" for rule in self.rules for target, _ in rule.assignments}
         fixed |= dict.fromkeys(names_in(*(channel.delay for channel in self.channels)), "a delay uses it")
@@ -180,6 +221,21 @@ class Model(ModelParts):
             if not tables or len(names_in(law) & tables) < 2:
                 for values in extremes(parameters) if tables else [parameters]:
                     check_not_negative(substitute(law, values), what)  # type: ignore[arg-type]
+        assigned = {target for rule in self.rules for target, _ in rule.assignments}
+        numbers = {n: v for n, v in parameters.items() if not isinstance(v, Table) and n not in assigned}
+        for channel in self.channels:
+            if channel.delay != ZERO or channel.burst != ONE:
+                delay, burst = (substitute(node, numbers) for node in (channel.delay, channel.burst))
+                check_marks(replace(channel, delay=delay, burst=burst))
+        for event, rule in zip(self.events, self.rules, strict=True):
+            subject = f"event {shorten(rule.label)}"
+            for period in event.schedule()[:1]:
+                if isinstance(period := substitute(self.resolve(period, ""), numbers), Number):
+                    positive_number(period.value, f"every= of {subject}")
+            for target, value in rule.assignments:
+                if draws_in(value):
+                    what, is_count = f"The value that {subject} assigns to {target}", target in self.species
+                    check_draws(substitute(value, numbers), what, signed=not is_count, whole=is_count)
 
     @cached_property
     def _signed(self) -> list[tuple[str, Expression]]:
@@ -188,9 +244,6 @@ class Model(ModelParts):
         for reaction in reversed(self.reactions):
             what = f"The {'propensity' if reaction.rate is None else 'rate'} of reaction {shorten(reaction.label)}"
             found |= {self.resolve(law, what): what for law in reaction.laws()}
-        for channel in self.channels:
-            if channel.delay not in found:
-                found[channel.delay] = f"The delay of reaction {shorten(channel.label)}"
         return [(what, law) for law, what in found.items() if not names_in(law) & self.species.keys()]
 
     def _check_names_differ(self) -> None:
@@ -233,7 +286,11 @@ class Model(ModelParts):
         if any(name not in self.parameters for name in names_in(delay)):
             raise ModelError(f"The delay of {subject} must be a number or a formula of parameters alone.")
         what = f"The propensity of {subject}"
-        return [replace(each, propensity=self.read(each.propensity, what), delay=delay) for each in channels]
+        burst = self.read(channels[0].burst, f"The burst of {subject}")
+        return [
+            replace(each, propensity=self.read(each.propensity, what), delay=delay, burst=burst)
+            for each in channels
+        ]
 
     def _rule_of(self, event: Event) -> Rule:
         rule = event.rule()
@@ -244,16 +301,22 @@ class Model(ModelParts):
                 hint = suggest(target, [*self.species, *self.parameters])
                 raise ModelError(f"The {subject} assigns to {target!r}, no species or parameter. {hint}")
             value = self.read(formula, f"The value that {subject} assigns to {target}")
-            if target in self.species and not isinstance(value, Call | Symbol):
+            if target in self.species and isinstance(value, Number):
                 whole_number(value.value, f"The count that {subject} assigns to {target}")
             assignments.append((target, value))
+        for node in event.schedule():
+            if not names_in(self.read(node, f"The times of {subject}")) <= self.parameters.keys():
+                raise ModelError(
+                    f"every= and first= of {subject} must be numbers or formulas of parameters alone."
+                )
         trigger = self.read(rule.trigger, f"The condition of {subject}")
         return replace(rule, trigger=trigger, assignments=tuple(assignments))
 
 
-def formulas_of(channels: Iterable[Channel], rules: Iterable[Rule]) -> list[Expression]:
+def formulas_of(channels: Sequence[Channel], rules: Iterable[Rule]) -> list[Expression]:
     """Every formula that a path's law depends on. Stored results are fingerprinted in this order."""
     formulas = [formula for channel in channels for formula in (channel.propensity, channel.delay)]
+    formulas += [channel.burst for channel in channels if channel.burst != ONE]
     return formulas + [f for rule in rules for f in (rule.trigger, *(new for _, new in rule.assignments))]
 
 

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import KW_ONLY, dataclass, field
 from functools import cached_property
 
 from vecssa.errors import ModelError, shorten, whole_number
-from vecssa.model.expression import Expression, Symbol, call
+from vecssa.model.expression import ONE, ZERO, Expression, Symbol, call
+from vecssa.model.random_formulas import check_draws
 from vecssa.model.syntax import LONGEST, NAME, parse
 
 Formula = float | str
@@ -30,6 +31,13 @@ class Channel:
     products: Counts
     propensity: Expression
     delay: Expression
+    burst: Expression = ONE
+
+    @property
+    def gains(self) -> dict[str, int]:
+        """The net gains of a firing, which `burst` multiplies. A count of firings is not one of them."""
+        taken = dict(self.reactants)
+        return {name: n - taken.get(name, 0) for name, n in self.products if n > taken.get(name, 0)}
 
 
 @dataclass(frozen=True, repr=False)
@@ -47,9 +55,18 @@ class Reaction:
     propensity : float or str, optional
         The whole propensity as a formula, in place of `rate`.
     delay : float or str
-        Reactants leave when the reaction fires, and products arrive this much later.
+        Reactants leave when the reaction fires, and products arrive this much later. It may be a random draw,
+        such as ``"gamma(4, 0.5)"``, which each firing makes afresh.
     name : str, optional
         Used in messages, and to refer to the reaction.
+    burst : int or str
+        A whole number, usually a draw such as ``"geometric(5)"``, that multiplies the net gains of a firing.
+        The losses stay as written.
+
+    Examples
+    --------
+    >>> Reaction("G -> G + P", rate=2, burst="geometric(5)")
+    Reaction('G -> G + P', rate=2, burst='geometric(5)')
     """
 
     equation: str
@@ -57,6 +74,8 @@ class Reaction:
     propensity: Formula | Sequence[Formula] | None = None
     delay: Formula = 0
     name: str | None = None
+    _: KW_ONLY
+    burst: Formula = 1
 
     def __post_init__(self) -> None:
         if not isinstance(self.equation, str) or len(self.equation) > LONGEST:
@@ -70,7 +89,7 @@ class Reaction:
 
     def __repr__(self) -> str:
         given = {key: getattr(self, key) for key in ("rate", "propensity", "name")}
-        given["delay"] = self.delay or None
+        given |= {"delay": self.delay or None, "burst": None if self.burst == 1 else self.burst}
         keywords = "".join(f", {key}={value!r}" for key, value in given.items() if value is not None)
         return f"Reaction({self.equation!r}{keywords})"
 
@@ -96,7 +115,7 @@ class Reaction:
         if volume == 1 and "_at_unit_volume" in vars(self):
             return list(vars(self)["_at_unit_volume"])
         subject = f"reaction {shorten(self.label)}"
-        left, right, reversible = _read_equation(self.equation)
+        left, right, reversible = read_equation(self.equation)
         directions = [(self.label, left, right)]
         if reversible:
             directions.append((f"{self.label} (back)", right, left))
@@ -104,14 +123,20 @@ class Reaction:
         if len(laws) != len(directions):
             cure = "a pair, (forward, back)" if reversible else "one value, or write it with <->"
             raise ModelError(f"The {subject} has {len(directions)} direction(s). Give it {cure}.")
-        delay = parse(self.delay, f"The delay of {subject}")
+        delay = parse(self.delay, f"The delay of {subject}", draws=True)
+        burst = parse(self.burst, f"The burst of {subject}", draws=True)
         channels = []
         for (label, reactants, products), law in zip(directions, laws, strict=True):
             check_not_negative(law, f"The {'propensity' if self.rate is None else 'rate'} of {subject}")
             if self.rate is not None:
                 law = mass_action(law, reactants, volume)
-            channels.append(Channel(label, reactants, products, law, delay))
-        check_not_negative(delay, f"The delay of {subject}")
+            channels.append(Channel(label, reactants, products, law, delay, burst))
+        if burst != ONE and (reversible or not channels[0].gains):
+            problem = (
+                "goes both ways. Write two reactions" if reversible else "gains nothing. Give it a product"
+            )
+            raise ModelError(f"A burst multiplies a firing's net gains, but {subject} {problem}.")
+        check_marks(channels[0])
         return channels
 
 
@@ -120,6 +145,15 @@ def check_not_negative(node: Expression, what: str) -> None:
     value = getattr(node, "value", 0.0)
     if not 0 <= value < float("inf"):
         raise ModelError(f"{what} is {value:g}. It must be finite, and zero or more.")
+
+
+def check_marks(channel: Channel) -> None:
+    """Refuse a delay or a burst that is out of range, as far as its numbers tell."""
+    subject = f"reaction {shorten(channel.label)}"
+    if channel.delay != ZERO:
+        check_draws(channel.delay, f"The delay of {subject}", signed=False)
+    if channel.burst != ONE:
+        check_draws(channel.burst, f"The burst of {subject}", signed=False, whole=True)
 
 
 def mass_action(rate: Expression, reactants: Counts, volume: float) -> Expression:
@@ -142,7 +176,7 @@ def write_equation(reactants: Counts, products: Counts) -> str:
     return f"{left} -> {right}".strip()
 
 
-def _read_equation(equation: str) -> tuple[Counts, Counts, bool]:
+def read_equation(equation: str) -> tuple[Counts, Counts, bool]:
     arrows = list(_ARROW.finditer(equation))
     if len(arrows) != 1:
         raise ModelError(

@@ -62,11 +62,17 @@ def renamed_arguments(model: ModelParts, names: Mapping[str, str]) -> dict[str, 
                 rate=formula(each.rate),
                 propensity=formula(each.propensity),
                 delay=formula(each.delay),
+                burst=formula(each.burst),
             )
             for each in model.reactions
         ),
         "events": (
-            replace(each, when=formula(each.when), assign=formulas(each.assign)) for each in model.events
+            replace(
+                each,
+                assign=formulas(each.assign),
+                **{key: formula(getattr(each, key)) for key in ("when", "every", "first")},
+            )
+            for each in model.events
         ),
         "volume": model.volume,
         "name": model.name,

@@ -8,6 +8,7 @@ from itertools import pairwise
 from typing import NoReturn
 
 from vecssa.errors import ModelError, finite_number, shorten, suggest
+from vecssa.model.draws import DRAWS
 from vecssa.model.expression import (
     DEEPEST,
     UNARY,
@@ -16,6 +17,7 @@ from vecssa.model.expression import (
     Number,
     Symbol,
     call,
+    draws_in,
     piecewise,
     subtract,
 )
@@ -41,6 +43,7 @@ _ARITY: dict[str, tuple[int, float]] = {
     **{name: (1, 1) for name in UNARY if name not in ("neg", "not")},
     **{"log": (1, 1), "pow": (2, 2), "mod": (2, 2), "where": (3, 3), "sum": (1, 1), "mean": (1, 1)},
     **{"min": (1, math.inf), "max": (1, math.inf), "piecewise": (3, math.inf)},
+    **{name: (len(draw.arguments), len(draw.arguments)) for name, draw in DRAWS.items()},
 }
 _OR, _AND, _NOT, _COMPARISON, _SUM, _PRODUCT, _SIGN, _POWER, _ATOM = range(9)
 _BINDING = {
@@ -50,8 +53,10 @@ _BINDING = {
 }
 
 
-def parse(formula: object, what: str = "The formula", statistic: bool = False) -> Expression:
-    """Read a number or the text of a formula. `what` names it in errors.
+def parse(
+    formula: object, what: str = "The formula", statistic: bool = False, draws: bool = False
+) -> Expression:
+    """Read a number or the text of a formula. `what` names it in errors, and `draws` allows random ones.
 
     A `statistic` may use `firings` and `increment`. There, `max` or `min` of one argument is refused, as it looks
     like an extreme over time.
@@ -65,7 +70,7 @@ def parse(formula: object, what: str = "The formula", statistic: bool = False) -
     if len(formula) > LONGEST:
         raise ModelError(f"{what} is longer than the limit of {LONGEST:,} characters. Simplify it.")
     try:
-        return _Parser(formula, statistic).whole()
+        return _Parser(formula, statistic, draws).whole()
     except ModelError as error:
         raise ModelError(f"{what}, {shorten(formula)}, cannot be read. {error}") from None
 
@@ -79,8 +84,8 @@ def counter_name(reaction: str) -> str:
 class _Parser:
     """Precedence climbing, in which a run of equal operators is a loop, so long sums do not recurse."""
 
-    def __init__(self, text: str, statistic: bool) -> None:
-        self.statistic = statistic
+    def __init__(self, text: str, statistic: bool, draws: bool) -> None:
+        self.statistic, self.draws = statistic, draws
         self.waiting = [_SPELLINGS.get(token, token) for token in reversed(_TOKEN.findall(text))]
         self.depth = 0
 
@@ -144,6 +149,12 @@ class _Parser:
             return self.reaction() if token == "firings" else self.increment()
         if self.accept("("):
             arguments, function = self.arguments(")"), _ALIASES.get(token, token)
+            if function in DRAWS and not self.draws:
+                raise ModelError(
+                    f"{function}() is a random draw, which only a delay, a burst or the value that an event assigns "
+                    "can make. Let an event assign it to a parameter, or pass a scipy.stats distribution in a "
+                    "call's parameters=."
+                )
             if self.statistic and function in ("max", "min") and len(arguments) == 1:
                 raise ModelError(
                     f"{function} of one argument is that argument itself. For its extreme over time, use "
@@ -182,6 +193,8 @@ class _Parser:
 def _combine(binding: int, operators: list[str], operands: list[Expression]) -> Expression:
     """Join a run of operands whose operators bind equally tightly."""
     if binding == _COMPARISON:
+        if draws_in(*operands[1:-1]):
+            raise ModelError("A draw cannot stand between two comparisons. Write abs(draw - middle) < reach.")
         pairs = zip(operators, pairwise(operands), strict=True)
         tests = [call(_COMPARISONS[operator], *pair) for operator, pair in pairs]
         return tests[0] if len(tests) == 1 else call("and", *tests)
@@ -206,7 +219,8 @@ def _named_call(name: str, arguments: list[Expression]) -> Expression:
     fewest, most = _ARITY[function]
     if not fewest <= len(arguments) <= most:
         wanted = f"{fewest}" if fewest == most else f"{fewest} or more"
-        raise ModelError(f"{name}() takes {wanted} argument(s), not {len(arguments)}.")
+        named = f": {', '.join(DRAWS[function].arguments)}" if function in DRAWS else ""
+        raise ModelError(f"{name}() takes {wanted} argument(s), not {len(arguments)}{named}.")
     if function != "piecewise":
         return call(function, *arguments)
     if len(arguments) % 2 == 0:

@@ -13,17 +13,19 @@ from functools import cached_property, lru_cache
 import numpy as np
 
 from vecssa.couplings.base import Side
-from vecssa.kernels.arrays import Floats, Mask, pick
+from vecssa.kernels.arrays import EVERY, Floats, Mask, pick
 from vecssa.kernels.exact.stretch import Stretch
-from vecssa.kernels.network.events import truth_name
-from vecssa.kernels.network.kinetics import RUNNING, Kinetics
+from vecssa.kernels.network.bursts import bursts_of
+from vecssa.kernels.network.events import tally_name, truth_name
+from vecssa.kernels.network.kinetics import RUNNING, Kinetics, change_at_firing
+from vecssa.kernels.network.marks import KEY
 from vecssa.kernels.network.network import Network
 from vecssa.kernels.network.switches import PASSED, REACHED
 from vecssa.kernels.observe.observers import Observers, abandoned_by_both
 from vecssa.kernels.observe.span import Rest, Span
 from vecssa.kernels.run import RunStats
 from vecssa.methods.direct import Direct
-from vecssa.model.expression import TIME, ZERO, Expression, Symbol, call, names_in, substitute, subtract
+from vecssa.model.expression import ONE, TIME, ZERO, Expression, Symbol, call, names_in, substitute, subtract
 from vecssa.model.reaction import Channel
 
 Matches = tuple[tuple[int, int], ...]  # pairs of channels, (coarse, fine), that share firings
@@ -42,21 +44,32 @@ class JoinedNetwork(Network):
             [_renamed(channel, new) for channel in side.channels]
             for side, new in zip(sides, names, strict=True)
         ]
-        joined: list[Channel] = []
-        origins: list[tuple[int, int]] = []
-        for i, j in matches:
-            left, right = channels[0][i], channels[1][j]
-            shared = call("min", left.propensity, right.propensity)
-            both = left.reactants + right.reactants, left.products + right.products
-            joined.append(Channel(right.label, *both, shared, ZERO))
-            origins.append((i, j))
-            channels[0][i] = replace(left, propensity=subtract(left.propensity, shared))
-            channels[1][j] = replace(right, propensity=subtract(right.propensity, shared))
-        for which, own in enumerate(channels):
-            for index, channel in enumerate(own):
-                if channel.propensity != ZERO:
-                    joined.append(channel)
-                    origins.append((coarse.size, index) if which else (index, fine.size))
+        shared = [call("min", channels[0][i].propensity, channels[1][j].propensity) for i, j in matches]
+        for pair, law in zip(matches, shared, strict=True):
+            for own, index in zip(channels, pair, strict=True):
+                own[index] = replace(own[index], propensity=subtract(own[index].propensity, law))
+        # A channel with a delay or a burst stays, even if it never fires alone: a shared firing draws its marks.
+        alone = [
+            (which, index)
+            for which, own in enumerate(channels)
+            for index, channel in enumerate(own)
+            if (channel.propensity, channel.delay, channel.burst) != (ZERO, ZERO, ONE)
+        ]
+        place = {key: number for number, key in enumerate(alone, len(matches))}
+        joined = []
+        for pair, law in zip(matches, shared, strict=True):
+            changes = [change_at_firing(channels[w][i], place.get((w, i), -1)) for w, i in enumerate(pair)]
+            losses = tuple((name, -amount) for change in changes for name, amount in change.items())
+            joined.append(Channel(channels[1][pair[1]].label, losses, (), law, ZERO))
+        joined += [channels[which][index] for which, index in alone]
+        nothing = coarse.stoichiometry.nothing, fine.stoichiometry.nothing
+        alone += [
+            (which, side.size + k) for which, side in enumerate(sides) for k in range(len(side.delayed))
+        ]
+        origins = [
+            *matches,
+            *((nothing[0], index) if which else (index, nothing[1]) for which, index in alone),
+        ]
         rules = [
             replace(
                 rule,
@@ -76,14 +89,32 @@ class JoinedNetwork(Network):
         kinetics.unproven = [
             c for c, (i, j) in enumerate(origins) if i in coarse.unproven or j in fine.unproven
         ]
+        marks = [*coarse.delays, *fine.delays, *coarse.bursts, *fine.bursts]
+        for mark, original in zip([*kinetics.delays, *kinetics.bursts], marks, strict=True):
+            mark.stream = original.stream
+        gates = [new.get(RUNNING.name) for side, new in zip(sides, names, strict=True) for _ in side.delays]
+        for mark, gate in zip(kinetics.delays, gates, strict=True):
+            mark.gate = gate
+        if kinetics.events:
+            kinetics.events.streams = [
+                stream for side in sides if side.events for stream in side.events.streams
+            ]
         super().__init__(kinetics)
         # For each side: the channel that each joined one fires there, and the joined rows that are its state.
-        self.channels_of = np.array([*origins, (coarse.size, fine.size)]).T
+        self.channels_of = np.array([*origins, nothing]).T
         for new, first in zip(names, (0, len(coarse.rules)), strict=True):
-            new |= {truth_name(i): truth_name(first + i) for i in range(len(rules) - first)}
-            new |= {clock.name: clock.name for clock in (TIME, REACHED, PASSED) if clock.name in self.row_of}
+            new |= {
+                row(i): row(first + i) for i in range(len(rules) - first) for row in (truth_name, tally_name)
+            }
+            new |= {name: name for name in (TIME.name, REACHED.name, PASSED.name, KEY)}
+        for (which, index), number in place.items():
+            names[which] |= {f"@{kind}{index}": f"@{kind}{number}" for kind in ("sent", "came", "bursts")}
         self.side_rows = [
-            {row: self.row_of[new[name]] for row, name in enumerate(side.names) if name in new}
+            {
+                row: self.row_of[new[name]]
+                for row, name in enumerate(side.names)
+                if new.get(name, "") in self.row_of
+            }
             for side, new in zip(sides, names, strict=True)
         ]
 
@@ -98,6 +129,8 @@ def _renamed(channel: Channel, names: Mapping[str, str]) -> Channel:
         reactants=tuple((names[name], count) for name, count in channel.reactants),
         products=tuple((names[name], count) for name, count in channel.products),
         propensity=_rename(channel.propensity, names),
+        delay=_rename(channel.delay, names),
+        burst=_rename(channel.burst, names),
     )
 
 
@@ -125,15 +158,19 @@ class _Half(Observers):
 
     def __init__(self, side: Side, joined: JoinedNetwork, which: int) -> None:
         super().__init__(side.observers)
-        self._network = side.network
+        self._network, self._size = side.network, joined.size
         self._rows = [joined.side_rows[which].get(row, 0) for row in range(len(side.state))]
-        self._channels = joined.channels_of[which].astype(np.min_scalar_type(side.network.size))
+        self._channels = joined.channels_of[which].astype(
+            np.min_scalar_type(side.network.stoichiometry.nothing)
+        )
+        own = len(side.network.kinetics.bursts)
+        self._bursts = slice(-own, None) if which else slice(own)
         self.steps = np.zeros(side.state.shape[1], np.int64)
 
     @cached_property
     def _own(self) -> Floats:
         """Which joined channels make up each of this side's. It is large, and most runs never need it."""
-        return (np.arange(self._network.size)[:, None] == self._channels[:-1]).astype(np.float64)
+        return (np.arange(self._network.size)[:, None] == self._channels[: self._size]).astype(np.float64)
 
     def observe(self, span: Span) -> None:
         if not isinstance(span, Stretch):
@@ -143,6 +180,8 @@ class _Half(Observers):
         self._network.kinetics.set_switches(state := span.state[self._rows])
         half = Stretch(self._network, state, span.columns, span.clock, pick(self._channels, span.channels))
         half.key = span.key
+        if span.bursts and (bursts := bursts_of(self._network)):
+            half.bursts = span.bursts.part(EVERY, len(span.channels), self._bursts, bursts)
         if span.exposure is not None and self.needs().exposure:
             half.exposure, half.was_cut = self._own @ span.exposure, span.was_cut
         self.steps[span.columns] += half.firings

@@ -6,6 +6,7 @@ import numpy as np
 
 from vecssa.errors import LARGEST_COUNT
 from vecssa.kernels.arrays import Floats
+from vecssa.kernels.network.bursts import bursts_of
 from vecssa.kernels.network.network import Network
 from vecssa.kernels.network.program import Program
 from vecssa.model.expression import ZERO, Call, call, names_in, subtract, walk
@@ -62,7 +63,9 @@ class ExplosionWatch:
         )
         first_sides = sides(state, (1,))
         for _ in range(1000):
-            drift = network.stoichiometry.matrix @ network.rates(state, now)
+            drift = network.stoichiometry.matrix @ (rates := network.rates(state, now))
+            if bursts := bursts_of(network):
+                drift += bursts.drift(state, now, rates)
             step = 0.05 / (np.abs(drift) / np.maximum(counts, 1.0)).max()
             now += step
             counts += step * drift

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from functools import partial
 
 import numpy as np
@@ -16,10 +17,13 @@ _LOOKED_UP = 4000  # counts, up to which one lookup is quicker than several call
 class Firing:
     """`calls` fire `channel` (lane) in `state`. A number past the last channel's fires nothing.
 
-    They may leave out counts that no propensity reads, which `finish` brings up to date. They overwrite `spare`.
+    They may leave out counts that nothing reads, which `finish` brings up to date. They overwrite `spare`.
     """
 
-    def __init__(self, network: Network, state: Floats, channel: Integers, spare: Floats) -> None:
+    def __init__(
+        self, network: Network, state: Floats, channel: Integers, spare: Floats, read: Iterable[int] = ()
+    ) -> None:
+        """`read` are the rows that its user reads, beside those of propensities and bursts."""
         table, width = network.stoichiometry, state.shape[1]
         self._state = state
         self._late: list[tuple[int, Floats]] = []
@@ -38,19 +42,20 @@ class Firing:
                 (table.add, (state, np.arange(width), known)),
             ]
         else:
-            self.calls = self._in_bytes(network, channel, spare)
+            self.calls = self._in_bytes(network, channel, spare, {*read, *network.kinetics.rows_read})
 
-    def _in_bytes(self, network: Network, channel: Integers, spare: Floats) -> list[Instruction]:
+    def _in_bytes(
+        self, network: Network, channel: Integers, spare: Floats, read: set[int]
+    ) -> list[Instruction]:
         """Bytes are several times as quick to add as floats, so each change is put together in bytes."""
-        table = network.stoichiometry.table(range(network.counted))[:, : network.size]
-        read = set(network.kinetics.cumulative_program.rows)
+        table = network.stoichiometry.table(range(network.counted))[:, :-1]
         self._late_rows = [row for row in range(network.counted) if row not in read and table[row].any()]
         self._late = [
             (j, column[:, None]) for j, column in enumerate(table[self._late_rows].T) if column.any()
         ]
-        fired = aligned((network.size, channel.size), np.int8)
+        fired = aligned((table.shape[1], channel.size), np.int8)
         change, scaled = aligned((2, channel.size), np.int8)
-        numbers = np.arange(network.size, dtype=channel.dtype)[:, None]
+        numbers = np.arange(table.shape[1], dtype=channel.dtype)[:, None]
         calls: list[Instruction] = [(np.equal, (channel, numbers, fired.view(bool)))]
         for row, amounts in enumerate(table):
             if row not in read or not amounts.any():

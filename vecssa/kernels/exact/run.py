@@ -7,6 +7,7 @@ import numpy as np
 from vecssa.errors import LARGEST_COUNT
 from vecssa.kernels import costs
 from vecssa.kernels.arrays import EVERY, Floats, Integers, Mask, count_true, pick
+from vecssa.kernels.exact.burst_sizes import BurstSizes
 from vecssa.kernels.exact.explosion import ExplosionWatch
 from vecssa.kernels.exact.stepper import Block, Stepper
 from vecssa.kernels.exact.stretch import Stretch
@@ -26,7 +27,7 @@ class ExactRun(Run):
         self.thinning = Thinning(network, self.rng) if network.time_dependent else None
         self._ticks, self._idle_ticks, self._last_ticks = max(4, 256 // max(self.width, 1)), 0, 0
         self._headroom = 0.0  # the ticks that cannot take a count to the limit
-        self._tick_cost = stepper.tick_cost + costs.thinning_tick(network)
+        self._tick_cost = stepper.tick_cost + costs.thinning_tick(network) + costs.burst_tick(network)
         self.work = costs.PATH_START * self.width * self._tick_cost
         with np.errstate(all="ignore"):
             network.settle(self.state, self.now)
@@ -54,9 +55,11 @@ class ExactRun(Run):
             ticks = int(max(1, min(ticks, self._headroom)))
         if self.thinning:
             ticks = self.thinning.begin(self.state, ticks, block.needs.candidates)
+        block.bursts = BurstSizes.of(self.stepper.network, self.state, self.now, ticks)
         stretch = self.stepper.advance(block, ticks)
         self._last_ticks = ticks = len(stretch.channels)
-        self._headroom -= ticks
+        stretch.bursts = block.bursts and block.bursts.part(EVERY, ticks)
+        self._headroom = 0.0 if block.bursts else self._headroom - ticks
         if self._headroom <= 0:  # before any cut, which could not undo a sum that was rounded
             network.check_counts(self.state, np.fmin(stretch.stop, self.until))
         if self.thinning:
@@ -79,6 +82,8 @@ class ExactRun(Run):
 
     def record(self, stretch: Stretch) -> None:
         """Show and count a stretch that stands."""
+        for marks in stretch.bursts.marks if stretch.bursts else ():
+            marks.check(stretch.channels, lambda: stretch.times)
         self.observer.observe(stretch)
         self.now = stretch.stop.copy()
         self.steps[self.columns if self.width < self.steps.size else EVERY] += stretch.firings

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from vecssa.kernels.arrays import Floats, Integers
+from vecssa.kernels.exact.burst_sizes import BurstSizes
 from vecssa.kernels.exact.stretch import Stretch
 from vecssa.kernels.exact.thinning import Thinning
 from vecssa.kernels.network.network import Network
@@ -19,7 +20,8 @@ class Block:
     """What a stepper is handed: `state` (row, lane), each lane's time, and which path each lane is.
 
     `limit` is when each lane must next stop. Where there is a `thinning`, the stepper's firings are candidates,
-    and it must let that reject some before they change the state.
+    and it must let that reject some before they change the state. Where there are `bursts`, it must then show
+    them each tick's channels.
     """
 
     state: Floats
@@ -29,6 +31,7 @@ class Block:
     limit: Floats | float = np.inf
     needs: Needs = field(default_factory=Needs)
     thinning: Thinning | None = None
+    bursts: BurstSizes | None = None
 
     @property
     def width(self) -> int:

@@ -12,6 +12,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from vecssa.kernels.arrays import EVERY, Floats, Integers, Lanes, Mask, accumulate, count_true, pick
+from vecssa.kernels.exact.burst_sizes import BurstSizes
 from vecssa.kernels.exact.tick_times import TickTimes
 from vecssa.kernels.network.network import Network
 from vecssa.kernels.network.program import Program
@@ -26,7 +27,8 @@ class Stretch(Span):
     """Tick k of a lane fires `channels[k]` at `times[k + 1]`, and `state` is the state after all of them.
 
     A tick may fire nothing. `firings` counts those that do, and a stepper that never idles can say so.
-    `exposure`, if the stepper gives it, is each channel's integrated propensity before any cut.
+    `exposure`, if the stepper gives it, is each channel's integrated propensity before any cut. `bursts` has the
+    size of each tick that is a burst.
     """
 
     def __init__(
@@ -44,6 +46,7 @@ class Stretch(Span):
         self.start, self.stop = self.clock.start, self.clock.stop
         self.firings = np.full(columns.size, len(channels)) if never_idle else self._count(channels)
         self.exposure: Floats | None = None
+        self.bursts: BurstSizes | None = None
         self.was_cut: list[Integers] = []
         self._traces: dict[int, Floats] = {}
         self._rates: Floats | None = None
@@ -80,6 +83,9 @@ class Stretch(Span):
             table.add(self.state, lanes, np.where(dropped, channels, nothing), -1.0)
         else:
             self.state[: table.rows, lanes] -= self.change(np.where(dropped, channels, nothing))
+        if self.bursts:
+            self.state[: table.rows, lanes] -= self.bursts.change(self.channels, lanes, dropped)
+            self.bursts.cut(lanes, dropped)
         self.channels[:, lanes] = kept = np.where(dropped, nothing, channels)
         self.firings[lanes] = self._count(kept)
         if self.candidates is not self.channels:
@@ -104,7 +110,7 @@ class Stretch(Span):
         )
 
     def change(self, channels: Integers) -> Floats:
-        """The total change that `channels` (tick, lane) make, over (row, lane)."""
+        """The total change that `channels` (tick, lane) make, over (row, lane), with bursts of size 1."""
         table, width = self.network.stoichiometry, channels.shape[1]
         if table.nothing <= max(16, min(256, 2 * len(channels))):
             return table.matrix @ self._by_channel(channels)
@@ -144,6 +150,8 @@ class Stretch(Span):
         else:
             for undone, row in zip(-table.table(rows), backwards, strict=True):
                 undone.take(channels, out=row[1:], mode="wrap")
+        if self.bursts:
+            self.bursts.undo(backwards[:, :0:-1], rows, self.channels, lanes)
         backwards[:, 0] = pick(self.state[rows], lanes)
         accumulate(backwards)
         return np.ascontiguousarray(backwards[:, ::-1]) if lanes is EVERY else backwards[:, ::-1]
@@ -175,6 +183,8 @@ class Stretch(Span):
             later = np.arange(len(self.channels))[:, None] >= ticks
             nothing = self.channels.dtype.type(self.network.stoichiometry.nothing)
             found[places] -= self.change(np.where(later, pick(self.channels, lanes), nothing))[counts]
+            if self.bursts:
+                found[places] -= self.bursts.change(self.channels, lanes, later)[counts]
         else:
             found[places] = self._replay(counts, lanes[is_new])[:, ticks, np.cumsum(is_new) - 1]
         return found
@@ -211,6 +221,7 @@ class Stretch(Span):
             return whole, whole[:, :0]
         state, channels = pick(self.state, again), pick(self.channels, again)
         part = Stretch(self.network, state, self.columns[again], self.clock.of(again), channels)
+        part.bursts = self.bursts and self.bursts.part(again, len(channels))
         whole[:, again], partial = part.integrate(self.network.rate_program, again.searchsorted(lanes), times)
         return whole, partial
 
@@ -230,6 +241,8 @@ class Stretch(Span):
         return np.array([self._by_channel(self.channels)[:size], whole]), np.array([so_far, partial])
 
     def noise(self, lanes: Integers, times: Floats) -> tuple[Floats, Floats, Floats]:
+        if self.bursts or self.network.kinetics.delayed:
+            return self._marked_noise(lanes, times)
         matrix, counted = self.network.stoichiometry.matrix, self.network.counted
         change, (whole, partial) = self.change(self.channels), self.exposures(lanes, times)
         if not lanes.size:
@@ -237,6 +250,36 @@ class Stretch(Span):
         state = self.state_at(range(len(self.state)), lanes, times)
         so_far = state[:counted] - pick(self.state[:counted] - change, lanes)
         return change - matrix @ whole, so_far - matrix @ partial, state
+
+    def _marked_noise(self, lanes: Integers, times: Floats) -> tuple[Floats, Floats, Floats]:
+        """A delayed firing is noise when it is sent, and not when it arrives. A burst's size is noise of its own."""
+        network, sizes = self.network, self.bursts
+        centred = [firings - exposure for firings, exposure in self.channel_sums(lanes, times)]
+        whole, partial = (network.stoichiometry.matrix[:, : network.size] @ each for each in centred)
+        state = self.state_at(range(len(self.state)), lanes, times) if lanes.size else self.state[:, :0]
+        if sizes is None:
+            return whole, partial, state
+        bursts, before = sizes.bursts, self.state.copy()
+        extra = sizes.totals(sizes.extra, self.channels, EVERY)
+        before[: network.counted] -= self.change(self.channels) + bursts.gains @ extra
+        means = bursts.means(before, self.start)
+
+        def of_bursts(
+            some: Lanes, after: Floats, fired: Floats, extra: Floats, chosen: Mask | None
+        ) -> Floats:
+            own = pick(means, some)
+            if sizes.expected is None:
+                expected = (own - 1) * (after[bursts.counter_rows] - pick(before[bursts.counter_rows], some))
+            else:
+                expected = sizes.totals(sizes.expected, self.channels, some, chosen)
+            return bursts.noise(own, fired, extra - expected)
+
+        whole += of_bursts(EVERY, self.state, centred[0], extra, None)
+        if lanes.size:
+            so_far = np.arange(len(self.channels))[:, None] < self.clock.ticks_by(lanes, times)
+            extra = sizes.totals(sizes.extra, self.channels, lanes, so_far)
+            partial += of_bursts(lanes, state, centred[1], extra, so_far)
+        return whole, partial, state
 
     def first_time(self, condition: Program) -> Floats:
         return np.where(self.evaluate(condition)[0] != 0, self.times, np.inf).min(axis=0)

@@ -73,11 +73,12 @@ class VoxelPaths:
 
     def begin_stretch(self, block: Block) -> None:
         """A propensity's integral is its last value times the duration, less each change times its own delay."""
-        self._start, self._thinning, self._tick = block.now, block.thinning, 0
+        self._start, self._thinning, self._bursts, self._tick = block.now, block.thinning, block.bursts, 0
         self._changes = np.zeros(self.nothing * block.width) if block.needs.exposure else None
 
     def stretch(self, block: Block, times: Floats, channels: Integers) -> Stretch:
         stretch = Stretch(self.network, block.state, block.columns, times, channels)
+        stretch.bursts = block.bursts
         if self._changes is not None:
             exposure = self.network.rates(self.state, times[-1]) * (times[-1] - self._start)
             stretch.exposure = exposure - self._changes.reshape(exposure.shape)
@@ -98,8 +99,10 @@ class VoxelPaths:
         """Thinning may reject some of `channels`, in place. They touch `voxels`, and come at `now`."""
         if self._thinning:
             self._thinning.reject(self._tick, self.state, channels, now)
-            self._tick += 1
         before = None if self._changes is None else self._rates[0](voxels)
+        if self._bursts:
+            self._bursts.fire(self._tick, self.state, channels, now)
+        self._tick += 1
         self.network.stoichiometry.add(self.state, self.lanes, channels)
         if self._changes is not None and before is not None:
             places = (self._kind_starts + (voxels * now.size + self.lanes)).reshape(-1)

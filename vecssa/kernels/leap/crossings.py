@@ -13,6 +13,7 @@ import numpy as np
 from vecssa.kernels.arrays import Floats, Integers, pick
 from vecssa.kernels.heartbeat import heartbeat
 from vecssa.kernels.leap.span import Leap
+from vecssa.kernels.network.bursts import bursts_of
 from vecssa.kernels.network.network import Network
 from vecssa.kernels.network.program import Program
 from vecssa.kernels.observe.observers import Observer
@@ -43,7 +44,7 @@ class Crossings:
                 break
             state = pick(before, lanes)
             done, last, time = self._first_crossing(
-                state, pick(rest.inner_firings, among), start[lanes], whole.stop[lanes]
+                state, pick(rest.inner_firings, among), start[lanes], whole.stop[lanes], whole.singly
             )
             part = self._part(whole, lanes, start[lanes], time, state, done)
             known, part.crossing = pick(whole.before, lanes), last
@@ -79,18 +80,22 @@ class Crossings:
             lambda some: leap.keys(lanes[some]),
             None,
             exact,
+            singly=leap.singly,
         )
 
     def _first_crossing(
-        self, state: Floats, firings: Floats, start: Floats, stop: Floats
+        self, state: Floats, firings: Floats, start: Floats, stop: Floats, singly: int
     ) -> tuple[Floats, Floats, Floats]:
         """The firings up to and including one that crosses, that one alone, and its time."""
         table, side = self._network.stoichiometry, self._side(state)
         done, trial, length = np.zeros(firings.shape), state.copy(), stop - start
-        bracket = firings.astype(np.int64)
+        bracket, bursts, begun = firings.astype(np.int64), bursts_of(self._network), start
         while bracket.sum(axis=0).max() > 1:
             early, length = self._rng.binomial(bracket, 0.5), length / 2
-            trial[: table.rows] = np.maximum(state[: table.rows] + table.matrix @ (done + early), 0)
+            change = table.matrix @ (done + early)
+            if bursts:
+                change += bursts.gains @ bursts.extra(state, done + early, begun, singly)
+            trial[: table.rows] = np.maximum(state[: table.rows] + change, 0)
             later = bracket - early
             is_early = (self._side(trial) != side).any(axis=0) | ~later.any(axis=0)
             bracket = np.where(is_early, early, later)

@@ -7,7 +7,7 @@ import numpy as np
 from vecssa.kernels import costs
 from vecssa.kernels.arrays import EVERY, Floats, Mask, pick, put
 from vecssa.kernels.exact.explosion import ExplosionWatch
-from vecssa.kernels.leap.run import LeapRun
+from vecssa.kernels.leap.run import ALONE, LeapRun
 from vecssa.kernels.network.network import Network
 from vecssa.kernels.random.binomial import draw_multinomial
 
@@ -91,6 +91,7 @@ class RLeapRun(LeapRun):
         self._explosion.look(self.state, self.now, costs.TICKS_PER_R_LEAP)
 
     def step(self) -> None:
+        self.singly = ALONE
         length = self.rng.standard_gamma(self.owed)
         share = self.room() / length
         events = arrivals_by(self.rng, self.owed, share)

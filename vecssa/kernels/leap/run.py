@@ -12,11 +12,13 @@ from vecssa.kernels import costs
 from vecssa.kernels.arrays import EVERY, Floats, Integers, Lanes, Mask, accumulate, count_true, pick, put
 from vecssa.kernels.leap.crossings import Crossings
 from vecssa.kernels.leap.span import Leap
+from vecssa.kernels.network.bursts import bursts_of
 from vecssa.kernels.network.network import Network
 from vecssa.kernels.random.poisson import poisson
 from vecssa.kernels.random.uniform import draw_key, scramble
 from vecssa.kernels.run import Run
 
+ALONE = int(costs.SUMMED_DRAW / costs.KEYED_DRAW)  # bursts drawn one by one, with no other side to agree with
 ROUNDING = 1e-13  # ends of leaps this close, relatively, are one instant
 
 
@@ -50,6 +52,7 @@ class LeapRun(Run):
     """
 
     per_lane = (*Run.per_lane, "stop", "rates", "pending")
+    singly = 4096  # bursts in a leap that are drawn one by one, so that the other side of a pair has the same
 
     def __init__(
         self,
@@ -103,6 +106,7 @@ class LeapRun(Run):
             self.network.fail_by_growth(problem, state[:, lane], now[lane])
 
     def step(self) -> None:
+        self.singly = ALONE
         duration = np.minimum(self.stop, self.until) - self.now
         if self.exact is None or not self.network.size:
             self.land(poisson(self.rng, self.rates * duration))
@@ -128,7 +132,11 @@ class LeapRun(Run):
             return scramble(scramble(self._key, columns[some]), self.steps[columns[some]])
 
         was_exact = None if self.exact is None else pick(self.exact, lanes)
-        leap = Leap(network, columns, start, now, before, frozen, firings, keys, spread, was_exact)
+        leap = Leap(
+            network, columns, start, now, before, frozen, firings, keys, spread, was_exact, singly=self.singly
+        )
+        if bursts := bursts_of(network):
+            self.work += bursts.work(firings, self.singly)
         if self._crossings:
             leap = self._crossings.run_events(leap, self.observer)
         self.observer.observe(leap)

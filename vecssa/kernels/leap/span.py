@@ -8,12 +8,13 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from vecssa.kernels.arrays import Floats, Integers, Mask, pick
+from vecssa.kernels.arrays import EVERY, Floats, Integers, Lanes, Mask, pick
+from vecssa.kernels.network.bursts import bursts_of
 from vecssa.kernels.network.network import Network
 from vecssa.kernels.network.program import Program
 from vecssa.kernels.observe.span import Span
-from vecssa.kernels.random.binomial import invert_binomial
 from vecssa.kernels.random.uniform import keyed_uniform
+from vecssa.model.quantiles import invert_binomial
 
 
 @dataclass(eq=False)
@@ -24,7 +25,8 @@ class Leap(Span):
     one uniform per channel that `keys` fix, so the path is the same whichever times are asked for. `spread`
     is the share of the firings that fall inside the leap rather than at its end, where one of any channel does.
     A firing of an `exact` channel always does. If events cut a leap into parts, each but the last ends with its
-    `crossing` firing and has no noise, and the last stands for the noise of the `whole`.
+    `crossing` firing and has no noise, and the last stands for the noise of the `whole`. Up to `singly` of a
+    channel's bursts are drawn one by one.
     """
 
     network: Network
@@ -39,19 +41,32 @@ class Leap(Span):
     exact: Mask | None = None
     whole: Leap | None = None
     crossing: Floats | None = None
+    singly: int = 0
 
     def __post_init__(self) -> None:
-        self.after, self.overdrawn, self.untrimmed = self._fire(self.before, self.firings)
+        self._bursts = bursts = bursts_of(self.network)
+        self._extra = (
+            bursts.extra(self.before, self.firings, self.start, self.singly) if bursts else self.firings[:0]
+        )
+        self.after, self.overdrawn, self.untrimmed = self._fire(self.firings)
 
-    def _fire(self, state: Floats, firings: Floats) -> tuple[Floats, Integers, Floats]:
+    def _fire(self, firings: Floats, lanes: Lanes = EVERY) -> tuple[Floats, Integers, Floats]:
         """The state after, the lanes that had to be trimmed, and their firings that stood."""
-        table = self.network.stoichiometry
-        after, stood = table.matrix @ firings, firings[:, :0]
+        table, bursts, state = self.network.stoichiometry, self._bursts, pick(self.before, lanes)
+        after, stood, start = table.matrix @ firings, firings[:, :0], self.start[lanes]
         after += state[: table.rows]
+        if bursts:
+            extra = (
+                self._extra if firings is self.firings else bursts.extra(state, firings, start, self.singly)
+            )
+            after += bursts.gains @ extra
         overdrawn = np.flatnonzero(after.min(axis=0) < 0) if after.min() < 0 else np.empty(0, np.intp)
         if overdrawn.size:
-            after[:, overdrawn], stood = table.trimmed(
-                pick(state[: table.rows], overdrawn), pick(firings, overdrawn)
+            short, fired = pick(state, overdrawn), pick(firings, overdrawn)
+            after[:, overdrawn], stood = (
+                bursts.trimmed(short, fired, start[overdrawn], self.singly)
+                if bursts
+                else table.trimmed(short[: table.rows], fired)
             )
         return (
             after if len(state) == table.rows else np.concatenate([after, state[table.rows :]]),
@@ -84,14 +99,14 @@ class Leap(Span):
                 ).sum(axis=0)
                 firings -= (channels == last) & (self.spread.take(lanes[some]) < 1)
             so_far = invert_binomial(firings, share[some], keyed_uniform(keys, channels))
-            found[:, some] = self._fire(pick(self.before, lanes[some]), so_far)[0][list(rows)]
+            found[:, some] = self._fire(so_far, lanes[some])[0][list(rows)]
         return found
 
     def integrate(self, program: Program, lanes: Integers, times: Floats) -> tuple[Floats, Floats]:
         """By the trapezium rule, as firings are spread evenly over a leap."""
         first = program(self.before, self.start.shape)
         inner = self.inner_firings
-        last = self.after if inner is self.firings else self._fire(self.before, inner)[0]
+        last = self.after if inner is self.firings else self._fire(inner)[0]
         rise = program(last, self.start.shape) - first
         rise *= 0.5 if self.spread is None else 0.5 * self.spread
         elapsed = np.maximum(times - self.start.take(lanes), 0.0)
@@ -110,10 +125,13 @@ class Leap(Span):
 
     def noise(self, lanes: Integers, times: Floats) -> tuple[Floats, Floats, Floats]:
         leap, counted = self.whole or self, self._counted(lanes, times)
-        whole, state = (
-            self.network.stoichiometry.matrix @ (leap.firings - leap.rates * leap.durations),
-            leap.before,
-        )
+        centred, state = leap.firings - leap.rates * leap.durations, leap.before
+        whole = self.network.stoichiometry.matrix @ centred
+        if bursts := self._bursts:
+            means = bursts.means(state, leap.start)
+            whole += bursts.noise(
+                means, centred, leap._extra - (means - 1) * (bursts.fired_by @ leap.firings)
+            )
         if counted is None:
             return whole, np.zeros((self.network.counted, lanes.size)), pick(state, lanes)
         return (

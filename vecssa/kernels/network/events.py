@@ -3,13 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from functools import lru_cache
 
 import numpy as np
 
 from vecssa.errors import LARGEST_COUNT, SimulationError
-from vecssa.kernels.arrays import Floats
+from vecssa.kernels.arrays import Floats, Integers
+from vecssa.kernels.network.marks import KEY, streams_of, uniforms_for
 from vecssa.kernels.network.program import Program
 from vecssa.model.event import Rule
+from vecssa.model.expression import Call, Expression, call, rewrite
+from vecssa.model.random_formulas import RandomFormula, at_means
 
 LONGEST_CASCADE = 1000
 
@@ -19,22 +23,30 @@ def truth_name(index: int) -> str:
     return f"@event{index}"
 
 
+def tally_name(index: int) -> str:
+    """The row that holds how often event `index` has fired, if it makes draws."""
+    return f"@fired{index}"
+
+
 class Events:
+    """Events with the same one of `streams`, in runs with the same key, make the same draws."""
+
     def __init__(self, rules: Sequence[Rule], row_of: Mapping[str, int], species: int) -> None:
         self._rules = rules
         self._row_of = row_of
         self._species = species
+        self.streams = [3 * index for index in range(len(rules))]
         self._truth_rows = [row_of[truth_name(index)] for index in range(len(rules))]
         self._triggers = Program([rule.trigger for rule in rules], row_of)
-        self._values = [Program([value for _, value in rule.assignments], row_of) for rule in rules]
+        self._values = [Program([at_means(value) for _, value in rule.assignments], row_of) for rule in rules]
         self._by_priority = np.argsort([-rule.priority for rule in rules], kind="stable")
 
-    def fire(self, state: Floats, now: Floats, whole: bool) -> None:
+    def fire(self, state: Floats, now: Floats, whole: bool, voxels: int) -> None:
         """Run every event whose condition has turned true, and any that those set off, in place.
 
-        With `whole`, a count that is assigned must be a whole number.
+        The lanes run over (voxel, path). With `whole`, a count that is assigned must be a whole number.
         """
-        waiting = np.zeros((len(self._rules), now.size), bool)
+        waiting, paths = np.zeros((len(self._rules), now.size), bool), now.size // voxels
         for _ in range(LONGEST_CASCADE + len(self._rules)):
             truth = self._triggers(state, now.shape) != 0
             waiting |= truth & (state[self._truth_rows] == 0)
@@ -46,15 +58,22 @@ class Events:
             waiting[first, lanes] = False
             for index in np.unique(first):
                 chosen = lanes[first == index]
-                state[:, chosen] = self._assigned(index, state[:, chosen], now[chosen], whole)
+                state[:, chosen] = self._assigned(
+                    index, state[:, chosen], now[chosen], whole, chosen // paths, voxels
+                )
         raise SimulationError(
             f"Event {self._rules[first[0]].label!r} and others keep setting each other off at time "
             f"{now[lanes[0]]:g}. Change their conditions so that the chain ends."
         )
 
-    def _assigned(self, index: int, state: Floats, now: Floats, whole: bool) -> Floats:
-        rule = self._rules[index]
-        for (target, _), value in zip(rule.assignments, self._values[index](state, now.shape), strict=True):
+    def _assigned(
+        self, index: int, state: Floats, now: Floats, whole: bool, places: Integers, voxels: int
+    ) -> Floats:
+        rule, values = self._rules[index], self._values[index](state, now.shape)
+        if (tally := self._row_of.get(tally_name(index))) is not None:
+            self._draw(index, state, now, values, whole, state[tally].astype(np.int64) * voxels, places)
+            state[tally] += 1
+        for (target, _), value in zip(rule.assignments, values, strict=True):
             row = self._row_of[target]
             stored = np.rint(value) if whole and row < self._species else value
             valid = np.isfinite(value)
@@ -68,3 +87,42 @@ class Events:
                 )
             state[row] = stored
         return state
+
+    def _draw(
+        self,
+        index: int,
+        state: Floats,
+        now: Floats,
+        values: Floats,
+        whole: bool,
+        numbers: Integers,
+        places: Integers,
+    ) -> None:
+        """Put draws in place of the means in `values`. Each voxel has its own, unless they all share the target."""
+        rule, keys = self._rules[index], state[self._row_of[KEY]]
+        for position, (target, node) in enumerate(rule.assignments):
+            if not (formula := _random_formula(node, whole)).uniforms:
+                continue
+            is_count = self._row_of[target] < self._species
+            streams = streams_of(keys, self.streams[index] + (position << 32))
+            uniforms = uniforms_for(formula, streams, numbers + places * is_count)
+            known = {name: state[self._row_of[name]] for name in formula.names}
+            means = np.rint(values[position]) if whole and is_count else values[position]
+            values[position] = np.where(keys == 0, means, formula(known, uniforms))
+            for lane in np.flatnonzero(np.isnan(values[position]))[:1]:
+                if complaint := formula.complaint({n: v[lane] for n, v in known.items()}, uniforms[:, lane]):
+                    raise SimulationError(
+                        f"Event {rule.label!r} cannot draw a value for {target} at time {now[lane]:g}: {complaint}."
+                    )
+
+
+@lru_cache(maxsize=1024)
+def _random_formula(node: Expression, whole: bool) -> RandomFormula:
+    """Where counts flow, a binomial draw rounds its number of trials."""
+
+    def rounded(part: Expression) -> Expression:
+        if isinstance(part, Call) and part.function == "binomial":
+            return call("binomial", call("floor", call("add", part.arguments[0], 0.5)), part.arguments[1])
+        return part
+
+    return RandomFormula(node if whole else rewrite(node, rounded))

@@ -13,7 +13,8 @@ import numpy as np
 from vecssa.errors import LARGEST_COUNT, ModelError, SimulationError
 from vecssa.kernels.arrays import Floats, Integers
 from vecssa.kernels.network.envelope import SURE, WINDOW, WINDOW_END, Envelope
-from vecssa.kernels.network.events import Events, truth_name
+from vecssa.kernels.network.events import Events, tally_name, truth_name
+from vecssa.kernels.network.marks import KEY, Mark
 from vecssa.kernels.network.mass_action import MassAction, RateProgram, monomial
 from vecssa.kernels.network.program import Program, Rows
 from vecssa.kernels.network.stoichiometry import Stoichiometry
@@ -21,7 +22,20 @@ from vecssa.kernels.network.switches import PASSED, REACHED, Switches, rounding_
 from vecssa.model.bounds import Interval, bounds
 from vecssa.model.degree import degree
 from vecssa.model.event import Rule
-from vecssa.model.expression import TIME, ZERO, Call, Expression, Number, Symbol, call, names_in, substitute
+from vecssa.model.expression import (
+    ONE,
+    TIME,
+    ZERO,
+    Call,
+    Expression,
+    Number,
+    Symbol,
+    call,
+    draws_in,
+    names_in,
+    substitute,
+)
+from vecssa.model.random_formulas import RandomFormula
 from vecssa.model.reaction import Channel
 from vecssa.model.syntax import write
 from vecssa.model.table import Value, as_formula
@@ -29,6 +43,15 @@ from vecssa.model.table import Value, as_formula
 # A parameter that is 1 until an event stops the path. It is then a factor of every propensity and trigger.
 RUNNING = Symbol("@running")
 FOR_EVER = 1e100  # the end of paths that have none, as infinity times a propensity of 0 would be undefined
+
+
+def change_at_firing(channel: Channel, index: int) -> dict[str, int]:
+    """What channel number `index` adds to the counts at once, among them the one that counts its marks."""
+    change = {name: -count for name, count in channel.reactants}
+    if channel.delay != ZERO:
+        return change | {f"@sent{index}": 1}
+    change |= {name: change.get(name, 0) + count for name, count in channel.products}
+    return change if channel.burst == ONE else change | {f"@bursts{index}": 1}
 
 
 class Kinetics:
@@ -72,10 +95,7 @@ class Kinetics:
         self.constants = {name: value for name, value in parameters.items() if name not in self.ranges}
         clock = {TIME.name: call("add", TIME, origin)} if origin else {}
         self._bindings = clock | {n: substitute(as_formula(v), clock) for n, v in self.constants.items()}
-        self.channels = [
-            replace(channel, propensity=self.bind(channel.propensity), delay=self.bind(channel.delay))
-            for channel in channels
-        ]
+        self.channels = [self._bound(channel) for channel in channels]
         self.rules = [
             replace(
                 rule,
@@ -100,14 +120,26 @@ class Kinetics:
             Envelope(self.propensities, self._moving, self.is_nonnegative) if self.time_dependent else None
         )
 
+        self.delays, self.bursts = self._marks()
         counts = [*self.species, *(f"@{kind}{index}" for index in self.delayed for kind in ("sent", "came"))]
+        counts += [mark.counter for mark in self.bursts if mark.counter not in counts[len(self.species) :]]
         first = {name: parameters[name] for name in self.ranges}
-        if self.has_stops or self.time_dependent:
+        if (
+            self.has_stops
+            or self.time_dependent
+            or any(TIME.name in mark.formula.names for mark in self.bursts)
+        ):
             first |= {TIME.name: 0.0, REACHED.name: 0.0, PASSED.name: -1.0}
         first |= {symbol.name: 0.0 for symbol in self._switched.values()}
         if self.envelope:
             first |= dict.fromkeys([WINDOW.name, WINDOW_END.name, SURE.name, *self.envelope.rows], 0.0)
         first |= {truth_name(index): float(not rule.at_start) for index, rule in enumerate(rules)}
+        drawing = [
+            index for index, rule in enumerate(self.rules) if draws_in(*dict(rule.assignments).values())
+        ]
+        first |= dict.fromkeys(map(tally_name, drawing), 0.0)
+        if drawing or any(mark.formula.uniforms for mark in (*self.delays, *self.bursts)):
+            first[KEY] = 0.0
         self.names, self.counted = [*counts, *first], len(counts)
         self.first_values = np.array([*[0.0] * (len(counts) - len(self.species)), *first.values()])
         self.row_of = {name: row for row, name in enumerate(self.names)}
@@ -122,6 +154,33 @@ class Kinetics:
     def bind(self, node: Expression) -> Expression:
         """Fold this call's constant parameters and tables into a formula, and count its time from `origin`."""
         return substitute(node, self._bindings)
+
+    def _bound(self, channel: Channel) -> Channel:
+        """A burst of a fixed size is plain stoichiometry."""
+        propensity, delay, burst = map(self.bind, (channel.propensity, channel.delay, channel.burst))
+        products = channel.products
+        if isinstance(burst, Number) and burst != ONE:
+            more = round(burst.value) - 1
+            products, burst = tuple((n, count + more * channel.gains.get(n, 0)) for n, count in products), ONE
+        return replace(channel, products=products, propensity=propensity, delay=delay, burst=burst)
+
+    def _marks(self) -> tuple[list[Mark], list[Mark]]:
+        """The delays, and the bursts. A delayed burst is drawn when it arrives."""
+        delays, bursts = [], []
+        for index, channel in enumerate(self.channels):
+            subject = f"of reaction {channel.label!r}"
+            if channel.delay != ZERO:
+                delays.append(
+                    Mark(f"The delay {subject}", RandomFormula(channel.delay), f"@sent{index}", 3 * index + 1)
+                )
+            if channel.burst != ONE:
+                counter = f"@came{index}" if channel.delay != ZERO else f"@bursts{index}"
+                steady = names_in(channel.burst).isdisjoint({TIME.name, *self.changing})
+                size = RandomFormula(channel.burst)
+                bursts.append(
+                    Mark(f"The burst {subject}", size, counter, 3 * index + 2, steady, channel.gains)
+                )
+        return delays, bursts
 
     def _hoisted(self, node: Expression) -> Expression:
         """The law with a row in place of each part that changes only at switches, to be worked out only then."""
@@ -142,16 +201,8 @@ class Kinetics:
 
     def _changes(self) -> list[dict[str, int]]:
         """What each channel does. A delayed one only sends its products, and an extra channel delivers them."""
-        firings, arrivals = [], []
-        for index, channel in enumerate(self.channels):
-            change = {name: -count for name, count in channel.reactants}
-            if channel.delay == ZERO:
-                change |= {name: change.get(name, 0) + count for name, count in channel.products}
-            else:
-                change[f"@sent{index}"] = 1
-                arrivals.append({**dict(channel.products), f"@came{index}": 1})
-            firings.append(change)
-        return firings + arrivals
+        arrivals = [{**dict(self.channels[index].products), f"@came{index}": 1} for index in self.delayed]
+        return [change_at_firing(channel, index) for index, channel in enumerate(self.channels)] + arrivals
 
     @property
     def size(self) -> int:
@@ -196,6 +247,12 @@ class Kinetics:
         return Program(self.propensities or [ZERO], self.row_of, cumulative=True)
 
     @cached_property
+    def rows_read(self) -> set[int]:
+        """The rows that a tick reads, for its propensities and for the size of a burst."""
+        names = {name for mark in self.bursts for name in mark.formula.names} - {TIME.name}
+        return {*self.cumulative_program.rows, *(self.row_of[name] for name in names)}
+
+    @cached_property
     def orders(self) -> Floats:
         """For each count, the highest order of any propensity that reads it, or 0 if none does."""
         orders = np.zeros(self.counted)
@@ -227,8 +284,11 @@ class Kinetics:
             instants *= state[self.row_of[RUNNING.name]]
         return np.where(instants > reached, instants, self.end).min(0, initial=self.end)
 
-    def settle(self, state: Floats, now: Floats, whole: bool = True) -> None:
-        """Bring switches up to `now` and run the events that are due, in place. Counts must stay `whole`."""
+    def settle(self, state: Floats, now: Floats, whole: bool = True, voxels: int = 1) -> None:
+        """Bring switches up to `now` and run the events that are due, in place. Counts must stay `whole`.
+
+        In space, the lanes of `state` run over (voxel, path).
+        """
         if TIME.name not in self.row_of:
             return
         time, reached, passed = (state[self.row_of[each.name]] for each in (TIME, REACHED, PASSED))
@@ -236,10 +296,10 @@ class Kinetics:
         time[:], reached[:] = now, now + rounding
         if self.events and self._tested_twice:
             np.maximum(passed, now - rounding, out=passed)
-            self.events.fire(state, now + self.origin, whole)
+            self.events.fire(state, now + self.origin, whole, voxels)
         passed[:] = reached
         if self.events:
-            self.events.fire(state, now + self.origin, whole)
+            self.events.fire(state, now + self.origin, whole, voxels)
         self.set_switches(state)
 
     def set_switches(self, state: Floats) -> None:

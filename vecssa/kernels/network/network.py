@@ -20,6 +20,7 @@ from vecssa.model.over_voxels import count_name
 # What a method or a pair may be unable to run, as a message names it.
 FEATURES = {
     "delay": "a reaction with a delay",
+    "burst": "a reaction with a burst",
     "time": "a propensity that varies smoothly with time",
     "trigger": "an event that reactions set off",
     "space": "a spatial model",
@@ -112,7 +113,7 @@ class Network:
             for name, channels in (("delay", kinetics.delayed), ("time", timed))
             if channels
         }
-        flags = {"trigger": kinetics.watches_state, "space": self.spatial}
+        flags = {"burst": bool(kinetics.bursts), "trigger": kinetics.watches_state, "space": self.spatial}
         return found | {name: FEATURES[name] for name, has in flags.items() if has}
 
     @cached_property
@@ -126,6 +127,8 @@ class Network:
         rows = len(self.names) + self.size
         if self.spatial:
             return max(16, min(4096, (1 << 24) // rows))
+        if self.kinetics.delayed:  # each path also holds its products that are on their way
+            return max(64, min(4096, (1 << 23) // rows))
         return 10_240 if rows <= 32 else max(64, min(5120, (1 << 23) // rows))
 
     def start(self, counts: Sequence[float] | Floats) -> Floats:
@@ -169,6 +172,15 @@ class Network:
             else:
                 found[row] = np.stack([state[each] for each in range(first, last)])
         return found
+
+    def gather(self, state: Floats, name: str, lanes: Integers, voxels: Integers | int) -> Floats:
+        """What the kinetics calls `name`, in a voxel of each of these lanes."""
+        row = self.kinetics.row_of[name]
+        if row in self.fields:
+            return self.fields[row].take(voxels)
+        if row in self.shared or not self.spatial:
+            return state[self.shared.get(row, row)].take(lanes)
+        return state[row * self.voxels + voxels, lanes]
 
     def evaluate(self, program: Program, state: Rows, shape: tuple[int, ...]) -> Floats:
         """Formulas of the kinetics in every voxel, over (formula, voxel, *shape)."""
@@ -214,7 +226,7 @@ class Network:
         """Bring switches up to `now` and run the events that are due, in place."""
         if not self.has_stops or not now.size:
             return
-        self.kinetics.settle(local := self.local_state(state), np.tile(now, self.voxels))
+        self.kinetics.settle(local := self.local_state(state), np.tile(now, self.voxels), voxels=self.voxels)
         if self.spatial:
             state[: self.counted] = local[: self.kinetics.counted].reshape(self.counted, -1)
             state[self.counted :] = local[list(self.shared), : now.size]

@@ -22,6 +22,7 @@ from vecssa.model.expression import (
     ZERO,
     Call,
     Expression,
+    Number,
     Symbol,
     call,
     evaluate,
@@ -32,7 +33,7 @@ from vecssa.model.expression import (
 from vecssa.model.syntax import write
 
 REACHED, PASSED = Symbol("@reached"), Symbol("@passed")
-MOST_SWITCHES = 20_000
+MOST_SWITCHES, MOST_REPEATS = 20_000, 10**7
 SAME_INSTANT = 1e-11  # times this close, relatively, differ only by rounding, even after many sums
 _MIRRORED = {"lt": "gt", "le": "ge", "gt": "lt", "ge": "le", "eq": "eq", "ne": "ne"}
 
@@ -64,7 +65,8 @@ class Switches:
         def rule(part: Expression) -> Expression:
             if not isinstance(part, Call) or not _compares_time(part):
                 return part
-            return self._linear_switch(part, PASSED) or self._searched_switch(part) or part
+            switch = self._linear_switch(part, PASSED) or self._periodic_switch(part)
+            return switch or self._searched_switch(part) or part
 
         switched = rewrite(node if _is_truth(node) else call("ne", node, ZERO), rule)
         if TIME.name in names_in(switched):
@@ -87,6 +89,31 @@ class Switches:
         name = comparison.function
         moving = call("where", call("gt", slope, ZERO), tests[name], tests[_MIRRORED[name]])
         return call("where", call("ne", slope, ZERO), moving, call(name, intercept, ZERO))
+
+    def _periodic_switch(self, comparison: Call) -> Expression | None:
+        """`(time + shift) % period == 0`, whose instants are multiples of the period, however many there are."""
+        match comparison:
+            case Call(
+                function="eq", arguments=(Call(function="mod", arguments=(clock, period)), Number(0.0))
+            ):
+                line = _line(clock)
+            case _:
+                return None
+        if line is None or line[0] != ONE or names_in(line[1], period) & {TIME.name, *self._changing}:
+            return None
+        period, shift = call("abs", period), line[1]
+        if isinstance(period, Number) and np.inf > self._end > MOST_REPEATS * period.value:
+            raise ModelError(
+                f"An event would repeat more than the limit of {MOST_REPEATS:,} times. Lengthen its period."
+            )
+
+        def instant(number: Expression) -> Expression:
+            return subtract(call("mul", number, period), shift)
+
+        nearest = call("floor", call("add", call("div", call("add", REACHED, shift), period), 0.5))
+        latest = subtract(nearest, call("gt", instant(nearest), REACHED))
+        self.instants[instant(call("add", latest, 1))] = None
+        return call("gt", instant(latest), PASSED)
 
     def _searched_switch(self, comparison: Call) -> Expression | None:
         """A condition on time alone, as tables of its truth at each instant that matters and after it."""
@@ -162,7 +189,7 @@ def _forgiving(node: Expression) -> Expression:
 def _too_many(comparison: Call) -> ModelError:
     return ModelError(
         f"The condition {write(comparison)!r} may switch more than the limit of {MOST_SWITCHES:,} times. "
-        "Trigger on 'time >= next', and let the event move the parameter next on."
+        "To repeat an event, give it every=."
     )
 
 

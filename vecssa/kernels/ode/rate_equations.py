@@ -9,6 +9,7 @@ import numpy as np
 from vecssa.errors import ModelError
 from vecssa.kernels import costs
 from vecssa.kernels.arrays import Floats, Integers, compact
+from vecssa.kernels.network.bursts import bursts_of
 from vecssa.kernels.network.jacobian import Jacobian
 from vecssa.kernels.network.network import Network
 from vecssa.kernels.network.program import Program
@@ -24,6 +25,7 @@ from vecssa.model.expression import (
     call,
     names_in,
     substitute,
+    subtract,
     walk,
 )
 from vecssa.model.syntax import write
@@ -48,14 +50,25 @@ class RateEquations:
                 f"{len(self.counts):,} species would flow, past the limit of {MOST_FLOWING:,}. Let fewer "
                 "channels flow, or leap."
             )
-        self.rows = self.counts + ([network.row_of[TIME.name]] if network.time_dependent else [])
+        sizes = [name for mark in network.kinetics.bursts for name in mark.formula.names]
+        self.reads_time = network.time_dependent or TIME.name in sizes
+        self.rows = self.counts + ([network.row_of[TIME.name]] if self.reads_time else [])
         place = {network.names[row]: index for index, row in enumerate(self.rows)}
         self.size = len(self.rows) + self.jumping.size
 
-        # Each variable's derivative is a weighted sum of the propensities, and of a 1 for time.
-        laws = [*(self._for_real_counts(law, set(place)) for law in network.kinetics.propensities), ONE]
+        # Each variable's derivative is a weighted sum of the propensities, of what bursts add, and of a 1 for time.
+        laws = [self._for_real_counts(law, set(place)) for law in network.kinetics.propensities]
+        bursts = bursts_of(network)
+        for reader in bursts.readers if bursts else ():
+            fired = call("add", *(laws[j] for j in self.flowing if reader.carried[j]))
+            laws.append(call("mul", subtract(reader.mark.formula.mean, 1), fired))
+        laws.append(ONE)
         weights = np.zeros((self.size, len(laws)))
         weights[: len(self.counts), self.flowing] = stoichiometry.table(self.counts)[:, self.flowing]
+        for column, mark in enumerate(network.kinetics.bursts, network.size):
+            weights[: len(self.counts), column] = [
+                mark.gains.get(network.names[row], 0) for row in self.counts
+            ]
         weights[len(self.counts) : len(self.rows), -1] = 1
         weights[len(self.rows) + np.arange(self.jumping.size), self.jumping] = 1
         self._laws, self._weights = Program(laws, network.row_of), compact(*_entries(weights), weights.shape)
@@ -80,7 +93,7 @@ class RateEquations:
         return law if bounds(law, ranges)[0] >= 0 else call("max", law, 0)
 
     def rates(self, state: Floats) -> Floats:
-        """The propensities over (channel, lane), and a last row of ones."""
+        """The propensities over (channel, lane), and then the other terms of the derivatives."""
         return self._laws(state, state.shape[1:])
 
     def slope(self, rates: Floats) -> Floats:

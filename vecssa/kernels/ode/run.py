@@ -12,6 +12,8 @@ import numpy as np
 from vecssa.errors import SimulationError
 from vecssa.kernels.arrays import Floats, Integers, Mask, pick
 from vecssa.kernels.exact.steppers.next_reaction import Gaps
+from vecssa.kernels.network.bursts import bursts_of
+from vecssa.kernels.network.marks import KEY
 from vecssa.kernels.network.program import Program
 from vecssa.kernels.observe.adapters import parts_of_block
 from vecssa.kernels.observe.span import Span
@@ -94,12 +96,16 @@ class OdeRun(Run):
         gaps: Gaps,
         rng: np.random.Generator,
         time: float | Floats = 0.0,
+        noisy: bool = True,
     ) -> None:
+        """Unless it is `noisy`, the draws of events stand at their means."""
         super().__init__(equations.network, state, rng, time)
+        if not noisy and KEY in self.network.row_of:
+            self.state[self.network.row_of[KEY]] = 0
         self.equations, self._tolerance, self._gaps, self._rounds = equations, tolerance, gaps, 0
         self._scale = 1.0 if self.network.endless else self.network.end
         self._step, self._checkpoint = np.full(self.width, 1e-6 * self._scale), np.zeros(self.width)
-        sees_all = not (self.network.time_dependent or equations.comparisons)
+        sees_all = not (equations.reads_time or equations.comparisons)
         self._longest = self.network.end / (1 if sees_all else _FEWEST_STEPS)
         self._numbers = np.zeros((equations.jumping.size, self.width), np.int64)
         self.renumbered(self.columns)
@@ -116,7 +122,7 @@ class OdeRun(Run):
         """Try a step in each lane, and keep it up to the first jump or trigger if it is accurate."""
         equations, coupled = self.equations, len(self.equations.rows)
         rates = equations.rates(self.state)
-        self._check_rates(rates)
+        self._check_rates(rates[: self.network.size])
         slope, limit = equations.slope(rates), np.minimum(self.network.next_stop(self.state), self.until)
         if equations.corners.size > 1:
             limit = np.minimum(limit, equations.corners[equations.corners.searchsorted(self.now, "right")])
@@ -197,7 +203,12 @@ class OdeRun(Run):
         # A count that flows can be too small for a whole firing, though the propensity is not zero.
         short = after.min(axis=0) < -1e-9
         self.trimmed[self.columns[lanes[short]]] += 1
-        table.add(self.state, lanes, np.where(short, table.nothing, channels))
+        channels = np.where(short, table.nothing, channels)
+        if bursts := bursts_of(self.network):
+            fired = (channels == np.arange(table.nothing)[:, None]).astype(np.float64)
+            extra = bursts.extra(pick(self.state, lanes), fired, self.now[lanes], 1)
+            self.state[: table.rows, lanes] += bursts.gains @ extra
+        table.add(self.state, lanes, channels)
         counts = self.state[: self.network.counted]
         np.maximum(counts, 0.0, out=counts)
 

@@ -6,12 +6,11 @@ import numpy as np
 
 from vecssa.kernels.arrays import Floats
 from vecssa.kernels.random.uniform import normal, uniform
+from vecssa.model.quantiles import LARGE, invert_large, invert_small
 
-LARGE = 12.0  # from this mean on, an asymptotic inverse beats summing the distribution
 RARE = 0.25  # below this average mean, most draws are settled by one comparison
 _FEW = 1500  # draws; inversion takes some forty NumPy calls, however few there are
 _CHUNK = 1 << 15  # draws whose temporaries fit in the cache
-_LONGEST_SEARCH = 80  # a count with mean 18 passes this with probability 1e-27
 
 
 def poisson(rng: np.random.Generator, means: Floats) -> Floats:
@@ -62,82 +61,4 @@ def _mostly_large(rng: np.random.Generator, means: Floats) -> Floats:
     counts = invert_large(np.maximum(means, LARGE / 1.5) if small.size else means, normal(rng, means.size))
     if small.size:
         counts[small] = _mostly_small(rng, means.take(small))
-    return counts
-
-
-def invert_small(means: Floats, quantiles: Floats) -> Floats:
-    """The Poisson quantile function, by subtracting mean^k / k! from quantile * e^mean until none is left."""
-    left = np.exp(means)
-    left *= quantiles
-    return _search(means, left, np.ones(means.size), 0)
-
-
-def _search(means: Floats, left: Floats, term: Floats, count: int) -> Floats:
-    """Go on from `term`, the one for `count`. Once most are settled, the rest are searched on their own."""
-    first, found = count, np.zeros(means.size, np.uint8)
-    beyond = np.empty(means.size, bool)
-    while count < _LONGEST_SEARCH:
-        left -= term
-        remaining = np.count_nonzero(np.greater(left, 0.0, beyond))
-        if not remaining:
-            break
-        found += beyond.view(np.uint8)
-        count += 1
-        term *= means
-        term *= 1.0 / count
-        if remaining * 8 < means.size > 1000:
-            rest = np.flatnonzero(beyond)
-            counts = found.astype(np.float64) + first
-            counts[rest] = _search(means.take(rest), left.take(rest), term.take(rest), count)
-            return counts
-    return found.astype(np.float64) + first
-
-
-def invert_large(means: Floats, scores: Floats) -> Floats:
-    """The Poisson quantile at each standard normal score, for means of 8 or more.
-
-    The count is the floor of the expansion in Giles (2016), ACM TOMS 42(1), whose error is below
-    (1/40 + w^2/80 + w^4/160) / mean. Where that leaves the floor in doubt, the exact CDF decides.
-    """
-    root = np.sqrt(means)
-    square = np.square(scores)
-    shifted = square + 2.0
-    value = scores / root
-    value *= -1 / 72
-    value += 1 / 6
-    value *= shifted
-    root *= scores
-    value += root
-    value += means
-    counts = np.floor(value)
-    value -= counts
-    value -= 0.5
-    np.abs(value, value)
-    shifted *= square
-    shifted += 4.0
-    shifted /= means
-    shifted *= 1 / 100  # the bound with room to spare, which makes it hold in the far tails too
-    value += shifted
-    doubtful = np.flatnonzero(value > 0.5)
-    if doubtful.size:
-        counts[doubtful] = _settle(means.take(doubtful), scores.take(doubtful), counts.take(doubtful))
-    return counts
-
-
-def _settle(means: Floats, scores: Floats, guesses: Floats) -> Floats:
-    """Move each guess to the least count whose CDF reaches the score's."""
-    from scipy.special import gammaln, ndtr, pdtr
-
-    counts = np.maximum(guesses, 0.0)
-    excess = pdtr(counts, means) - ndtr(scores)
-    mass = np.exp(counts * np.log(means) - means - gammaln(counts + 1))
-    for _ in range(_LONGEST_SEARCH):
-        up, down = excess < 0, (excess >= mass) & (counts > 0)
-        if not np.count_nonzero(up | down):
-            break
-        moved = np.where(up, mass * means / (counts + 1), np.where(down, mass * counts / means, mass))
-        excess += up * moved - down * mass
-        counts += up
-        counts -= down
-        mass = moved
     return counts

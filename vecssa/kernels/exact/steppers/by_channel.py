@@ -86,6 +86,9 @@ class _Tables:
         self.irregular = Program([kinetics.propensities[j] for j in forms.irregular], network.row_of)
         self.read = [row for row in self.irregular.rows if row < network.counted]
         self.read_changes = table.table(self.read)
+        # For each bursting channel, the same for a size of 1. The last row stands for a missing factor.
+        gains = [[mark.gains.get(name, 0.0) for name in (*kinetics.names, "")] for mark in kinetics.bursts]
+        self.gains = [(own[forms.rows][:, None], own[self.read, None]) for own in np.array(gains, np.float64)]
 
 
 _tables = lru_cache(maxsize=8)(_Tables)
@@ -99,7 +102,8 @@ class ChannelStepper(Stepper):
 
     @staticmethod
     def suits(network: Network) -> bool:
-        return 0 < network.size <= MOST_CHANNELS and not network.kinetics.thins_by_counts
+        steady = all(mark.steady for mark in network.kinetics.bursts)
+        return 0 < network.size <= MOST_CHANNELS and steady and not network.kinetics.thins_by_counts
 
     def cost(self, width: int, exposure: bool) -> float:
         forms = self.network.kinetics.mass_action
@@ -163,6 +167,10 @@ class ChannelStepper(Stepper):
             if thinning:
                 now -= logs[tick] / total[:, 0]
                 thinning.reject(tick, state, channel, now)
+            for burst, lanes, extra in block.bursts.fire(tick, state, channel, now) if block.bursts else ():
+                factors[:, lanes, :size] += tables.gains[burst][0] * extra[:, None]
+                if irregular:
+                    self._counts[:, lanes] += tables.gains[burst][1] * extra
             add(factors, changes.take(channel, 1, change, "clip"), factors)
             if irregular:
                 add(

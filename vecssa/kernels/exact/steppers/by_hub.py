@@ -92,6 +92,8 @@ class HubStepper(Stepper):
     @staticmethod
     def suits(network: Network) -> bool:
         candidates = network.candidates
+        if network.kinetics.bursts:
+            return False
         if not network.size or candidates.kinetics.mass_action.irregular or network.kinetics.thins_by_counts:
             return False
         return _groups(candidates).rows.size * network.size <= _MOST_ENTRIES // 2

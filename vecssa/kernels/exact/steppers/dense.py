@@ -72,6 +72,8 @@ class DenseStepper(Stepper):
             np.add.reduce(passed_bytes, 0, channel.dtype, out=channel)
             if thinning:
                 thinning.reject(tick, block.state, channel, after)
+            if block.bursts:
+                block.bursts.fire(tick, block.state, channel, after)
             for function, operands in fire:
                 function(*operands)
             fired[...] = channel

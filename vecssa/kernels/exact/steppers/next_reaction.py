@@ -108,9 +108,12 @@ class NextReactionStepper(GapStepper):
             places = channel * block.width + lanes
             numbers[places] = following = numbers.take(places) + 1
             record[tick + 1].reshape(-1)[places] = self.gaps(block.columns, channel, following)
-            if block.thinning:
+            if block.thinning or block.bursts:
                 now = now + np.abs(1 / fastest)
+            if block.thinning:
                 block.thinning.reject(tick, block.state, channel, now)
+            if block.bursts:
+                block.bursts.fire(tick, block.state, channel, now)
             fired[tick] = channel
             network.stoichiometry.add(block.state, lanes, channel)
         self.remaining, self._drawn = record[-1], channels

@@ -145,6 +145,8 @@ class SparseStepper(Stepper):
             np.putmask(channel, ~(left < tree.value(lanes, channel)), network.size)
             if block.thinning:
                 block.thinning.reject(tick, state, channel, times[tick + 1])
+            if block.bursts:
+                block.bursts.fire(tick, state, channel, times[tick + 1])
             network.stoichiometry.add(state, lanes, channel)
             channels[tick] = channel
             for form in changing:

@@ -12,8 +12,9 @@ import math
 import numpy as np
 
 from vecssa.kernels import costs
-from vecssa.kernels.arrays import Floats, accumulate, execute
+from vecssa.kernels.arrays import Floats, Integers, accumulate, execute
 from vecssa.kernels.exact.stepper import Block, Stepper
+from vecssa.kernels.exact.steppers.dense import DenseStepper
 from vecssa.kernels.exact.stretch import Stretch
 from vecssa.kernels.network.network import Network
 from vecssa.kernels.random.uniform import fill_log_uniform
@@ -32,6 +33,7 @@ class SpeculativeStepper(Stepper):
         self._ticks_left = math.inf  # generously, at the pace of the last stretch
         program = network.kinetics.cumulative_program
         self._guessed = [row for row in program.rows if row < network.counted]
+        self._guessed += [network.row_of[mark.counter] for mark in network.kinetics.bursts]
         self._changes = network.stoichiometry.table(self._guessed).astype(np.int32)
         self._channel_type = np.min_scalar_type(network.size)
         self._bound: tuple[object, int] = None, 0
@@ -41,7 +43,12 @@ class SpeculativeStepper(Stepper):
         small = 0 < network.size < 256 and network.stoichiometry.largest * _CELLS < 2**31
         kinetics = network.kinetics
         unsure = kinetics.envelope and not set(kinetics.unproven).isdisjoint(kinetics.envelope.ratios)
-        return small and not unsure and not kinetics.thins_by_counts
+        return (
+            small
+            and not unsure
+            and all(mark.steady for mark in kinetics.bursts)
+            and not kinetics.thins_by_counts
+        )
 
     def longest(self, width: int) -> int:
         # Few different lengths, so that the buffers are seldom made again.
@@ -65,8 +72,25 @@ class SpeculativeStepper(Stepper):
         self._lagged = np.full(shape, network.size, np.intp)  # the channel of the tick before
         self._ticks = np.arange(float(ticks))
 
+    def _gained(self, sizes: list[Floats]) -> list[tuple[int, int, Floats, Integers]]:
+        """For each guessed count that bursts feed: its place, their counter's, and what their first n extras add."""
+        names, found = [self.network.names[row] for row in self._guessed], []
+        for mark, own in zip(self.network.kinetics.bursts, sizes, strict=True):
+            sums = np.pad(own - 1, ((0, 0), (1, 0))).cumsum(axis=1)
+            firsts = np.arange(len(sums))[:, None] * sums.shape[1]
+            found += [
+                (names.index(name), names.index(mark.counter), amount * sums, firsts)
+                for name, amount in mark.gains.items()
+                if name in names
+            ]
+        return found
+
     def advance(self, block: Block, ticks: int) -> Stretch:
         network, state, width = self.network, block.state, block.width
+        sizes = [marks.ahead(state, block.now, ticks) for marks in block.bursts.marks] if block.bursts else []
+        if any(each is None for each in sizes):  # it is not yet known whether the faulty size will be used
+            return DenseStepper(network, self.rng).advance(block, ticks)
+        gained = self._gained(valid := [each for each in sizes if each is not None])
         if state is not self._bound[0] or ticks != self._bound[1]:
             self._bind(state, ticks)
         guesses, cumulative, moves, lagged = self._guesses, self._cumulative, self._moves, self._lagged
@@ -93,8 +117,10 @@ class SpeculativeStepper(Stepper):
             self._changes.take(lagged, 1, moves, "clip")
             np.add.accumulate(moves, 2, np.int32, moves)
             guesses[...] = moves
+            for row, counter, sums, firsts in gained:
+                guesses[row] += sums.take(moves[counter] + firsts)
             guesses += start
-        np.divide(moves[..., -1:], ticks, self._slopes)
+        np.divide(guesses[..., -1:] - start, ticks, self._slopes)
 
         waits = fill_log_uniform(self.rng, np.empty(choices.shape, np.float32)) / total
         np.absolute(waits, waits)
@@ -121,6 +147,8 @@ class SpeculativeStepper(Stepper):
         fired = np.ascontiguousarray(channels.T)
         stretch = Stretch(network, state, block.columns, times, fired, never_idle=not unsettled)
         state[: network.counted] += stretch.change(stretch.channels)
+        if block.bursts:
+            block.bursts.fire_all(state, fired, valid)
         if block.needs.exposure:
             # A guess that did not stand may have given anything.
             rates = np.where(beyond, 0.0, cumulative) if unsettled else cumulative

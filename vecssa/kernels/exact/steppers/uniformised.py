@@ -17,6 +17,7 @@ from vecssa.kernels.exact.stretch import Stretch
 from vecssa.kernels.exact.tick_times import SprinkledTimes
 from vecssa.kernels.network.network import Network
 from vecssa.kernels.random.uniform import draw_key, thresholds
+from vecssa.model.expression import TIME
 
 _TICKS = 64
 _TRIAL = 1.3  # half the lanes try a margin this much larger, and half this much smaller
@@ -32,7 +33,9 @@ class UniformisedStepper(Stepper):
 
     @staticmethod
     def suits(network: Network) -> bool:
-        return 0 < network.size < 255 and network.kinetics.envelope is None and network.alarm is None
+        kinetics = network.kinetics
+        timed = kinetics.envelope or any(TIME.name in mark.formula.names for mark in kinetics.bursts)
+        return 0 < network.size < 255 and not timed and network.alarm is None
 
     def cost(self, width: int, exposure: bool) -> float:
         return costs.uniformised_tick(self.network, width, exposure)
@@ -76,7 +79,7 @@ class UniformisedStepper(Stepper):
         allowed = inner + ~reaches_limit
         # Unless every lane reaches its limit, that is all of the ticks.
         ticks = min(ticks, int(allowed.max()) + 1)
-        channels, taken, covered = self._run(rate, allowed, ticks)
+        channels, taken, covered = self._run(block, rate, allowed, ticks)
         self._firing.finish(channels)
         outran = np.flatnonzero(~covered & (taken > 0))
         if outran.size:  # these end with their last tick, which is one of the inner ones
@@ -92,7 +95,9 @@ class UniformisedStepper(Stepper):
         self._tune(stretch.firings, allowed)
         return stretch
 
-    def _run(self, rate: Floats, allowed: Integers, ticks: int) -> tuple[Integers, Integers, Mask]:
+    def _run(
+        self, block: Block, rate: Floats, allowed: Integers, ticks: int
+    ) -> tuple[Integers, Integers, Mask]:
         """The channels (tick, lane), the ticks that each lane took, and whether its last total was covered."""
         channels = np.empty((ticks, rate.size), np.uint8)
         first_limit = int(allowed.min())
@@ -112,6 +117,8 @@ class UniformisedStepper(Stepper):
             live = is_covered if tick < first_limit else np.bitwise_and(is_covered, fired, flag)
             np.add(taken, live, taken)
             np.bitwise_or(channel, np.subtract(live, one, flag), channel)  # 0 - 1 is past every channel
+            if block.bursts:
+                block.bursts.fire(tick, block.state, channel, block.now)
             for function, operands in self._firing.calls:
                 function(*operands)
             np.minimum(channel, self._nothing, out=fired)
