@@ -12,7 +12,8 @@ from vecssa.estimators.path_statistics import FirstPassage
 from vecssa.estimators.statistics import Statistic, TimeAverage, parts_of_statistic
 from vecssa.kernels.arrays import Floats
 from vecssa.model.curve import Curve
-from vecssa.model.expression import COMPARISONS, TIME, Call, Expression, evaluate, names_in, walk
+from vecssa.model.expression import COMPARISONS, TIME, Call, Expression, draws_in, evaluate, names_in, walk
+from vecssa.model.model import formulas_of
 from vecssa.model.syntax import CONSTANTS, parse
 from vecssa.verbs.questions import Asked
 
@@ -28,8 +29,9 @@ def format_1_digest(asked: Asked) -> str | None:
     question, ensemble = asked.question(), asked.ensemble
     network, model = ensemble.network, ensemble.model
     channels, rules = network.kinetics.channels, network.kinetics.rules
-    formulas = [formula for channel in channels for formula in (channel.propensity, channel.delay)]
-    formulas += [f for rule in rules for f in (rule.trigger, *(new for _, new in rule.assignments))]
+    formulas = formulas_of(channels, rules)
+    if draws_in(*formulas):
+        return None
     formulas += [probe.formula for probe in question.probes if probe.formula is not None]
     names = sorted(names_in(*formulas))
     points = {

@@ -108,7 +108,13 @@ class Switches:
             )
 
         def instant(number: Expression) -> Expression:
-            return subtract(call("mul", number, period), shift)
+            time = subtract(call("mul", number, period), shift)
+            if shift == ZERO:
+                return time
+            # What is left of `3 * 0.1 - 0.3` is rounding, and stands for the start.
+            return call(
+                "mul", time, call("gt", call("abs", time), call("mul", SAME_INSTANT, call("abs", shift)))
+            )
 
         nearest = call("floor", call("add", call("div", call("add", REACHED, shift), period), 0.5))
         latest = subtract(nearest, call("gt", instant(nearest), REACHED))
