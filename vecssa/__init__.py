@@ -14,6 +14,7 @@ from vecssa.estimators.statistics import TimeAverage
 from vecssa.methods.adaptive_tau_leap import AdaptiveTauLeap
 from vecssa.methods.direct import Direct
 from vecssa.methods.hybrid import Deterministic, Hybrid
+from vecssa.methods.master_equation import MasterEquation
 from vecssa.methods.next_reaction import NextReaction
 from vecssa.methods.partitioned_leap import PartitionedLeap
 from vecssa.methods.r_leap import RLeap
@@ -66,6 +67,7 @@ __all__ = [
     "Hybrid",
     "Independent",
     "Joint",
+    "MasterEquation",
     "Maximum",
     "Minimum",
     "Model",
