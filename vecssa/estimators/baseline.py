@@ -15,6 +15,7 @@ from vecssa.estimators.statistics import Probe, View
 from vecssa.kernels.arrays import Floats
 from vecssa.kernels.network.ensemble import Ensemble
 from vecssa.kernels.network.kinetics import Kinetics
+from vecssa.kernels.network.path_draws import PathDraw
 from vecssa.methods.simplified import sides_of
 from vecssa.model.expression import ZERO, Expression, Symbol, names_in, subtract
 
@@ -44,10 +45,12 @@ def paired(scenario: Ensemble, baseline: Ensemble, who: str) -> tuple[View, View
     if None not in (own := {side.own_paths for side in sides}) and len(own) > 1:
         raise ModelError("The baseline and the call give values for different numbers of paths.")
     base, varied = network.start(np.zeros(len(network.species))), dict[int, Floats]()
+    drawn = dict[int, PathDraw]()
     for rows, side in zip(network.side_rows, sides, strict=True):
+        drawn |= {rows[row]: draw for row, draw in side.drawn.items()}
         base[list(rows.values())] = side.base[list(rows)]
         varied |= {rows[row]: _spread(values, side.sweep, sweep) for row, values in side.varied.items()}
-    both = Ensemble(scenario.model, network, base, varied, sweep, coords, scenario.additions)
+    both = Ensemble(scenario.model, network, base, varied, sweep, coords, scenario.additions, drawn)
     one, other = (
         View(both, side, {side.network.names[own]: Symbol(network.names[row]) for own, row in rows.items()})
         for rows, side in zip(network.side_rows, sides, strict=True)

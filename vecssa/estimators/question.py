@@ -177,7 +177,7 @@ class Question:
         """Each output's `Probe.unit`, or 0 where it is certain not to vary."""
         ensemble, network = self.ensemble, self.ensemble.network
         units = np.ones(self.shape) * self._probe_units[:, None, None]
-        if ensemble.own_paths:
+        if ensemble.paths_differ:
             return units.reshape(-1)
         units[:, :, self.times == 0] = 0
         if not network.has_stops and not network.time_dependent:

@@ -156,8 +156,8 @@ class Sampler:
         """Each term's own samples, unweighted. `extra` makes a further observer for each."""
         ensemble, fewest = self.question.ensemble, self.question.fewest_paths
         paths: Integers = np.arange(first, first + max(count, fewest))
-        if ensemble.own_paths:
-            paths = paths % ensemble.own_paths if self.in_order else ensemble.draw_paths(rng, paths.size)
+        if ensemble.paths_differ and not self.in_order:
+            paths = ensemble.draw_paths(rng, paths.size)
         width, cutoff = (
             paths.size * ensemble.points,
             Cutoff(paths.size, ensemble.points, max(2, fewest)),

@@ -19,12 +19,14 @@ FORMAT_VERSION = 2  # of stored results; raise it, with a migration, when their 
 def provenance(verb: str, ensemble: Ensemble, seed: int, **more: Any) -> dict[str, Any]:
     """Enough to repeat the call, in types that netCDF and Zarr both keep."""
     model, network = ensemble.model, ensemble.network
-    start = {**network.kinetics.constants, **ensemble.first_values}
+    start: dict[str, object] = {**network.kinetics.constants, **ensemble.first_values}
+    laws = {network.names[row].partition("[")[0]: draw.text for row, draw in ensemble.drawn.items()}
     swept = {network.names[row] for row in ensemble.varied}
 
     def overridden(defaults: Any) -> str:
         changed = [n for n, value in defaults.items() if n in start and n not in swept and start[n] != value]
-        return ", ".join(f"{name}={start[name]!r}" for name in changed)
+        given = [f"{name}={start[name]!r}" for name in changed if name not in laws]
+        return ", ".join(given + [f"{name}~{text}" for name, text in laws.items() if name in defaults])
 
     overrides = {"parameters": overridden(model.parameters), "initial": overridden(model.species)}
     if isinstance(model, SpatialModel):

@@ -106,7 +106,7 @@ class VerbCall:
 
         def build(length: float) -> Ensemble:
             return build_ensemble(
-                self.model, length, parameters, initial, taken, self.start.time, additions, states
+                self.model, length, parameters, initial, taken, self.start.time, additions, states, self.seed
             )
 
         try:

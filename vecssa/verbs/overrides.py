@@ -1,4 +1,4 @@
-"""`parameters=` and `initial=`: values, sweeps and per-path values, turned into an `Ensemble`."""
+"""`parameters=` and `initial=`: values, sweeps, per-path values and laws, turned into an `Ensemble`."""
 
 from __future__ import annotations
 
@@ -14,11 +14,13 @@ import xarray as xr
 
 from vecssa.errors import LARGEST_COUNT, ModelError, finite_array, shorten, suggest, whole_number
 from vecssa.execution.memory import check_fits
+from vecssa.inference.priors import Prior
 from vecssa.kernels.arrays import Floats
 from vecssa.kernels.network.additions import Additions
 from vecssa.kernels.network.ensemble import Ensemble
 from vecssa.kernels.network.kinetics import Kinetics
 from vecssa.kernels.network.network import Network
+from vecssa.kernels.network.path_draws import PathDraw
 from vecssa.kernels.network.switches import PASSED, rounding_of
 from vecssa.kernels.network.topology import WELL_MIXED, Topology
 from vecssa.model.model import Model
@@ -44,16 +46,25 @@ def build_ensemble(
     origin: float = 0.0,
     additions: Additions = _NOTHING,
     unlabelled: Collection[str] = (),
+    seed: int = 0,
 ) -> Ensemble:
     """Paths last for `end`, from the time `origin` on the model's clock.
 
     `taken` are the names of the result's own variables and dimensions, which a sweep must not reuse. Values
-    that vary get a coordinate, unless they are `unlabelled`.
+    that vary get a coordinate, unless they are `unlabelled`. `seed` fixes the values that paths draw.
     """
     check_model(model)
     spatial = model if isinstance(model, SpatialModel) else None
     local = model.model if isinstance(model, SpatialModel) else model
     fields, tables = dict(spatial.fields) if spatial else {}, {}
+    draws = _read_draws(parameters, local.parameters, False, taken, (seed, origin))
+    draws |= _read_draws(initial, local.species, True, taken, (seed, origin))
+    if draws:  # their medians stand in for them
+        parameters, initial = (
+            {n: draws[n].usual[0] if n in draws else value for n, value in (given or {}).items()}
+            for given in (parameters, initial)
+        )
+        fields = {name: field for name, field in fields.items() if name not in draws}
     if isinstance(parameters, Mapping):
         parameters = dict(parameters)
         for name in [name for name in parameters if name in local.parameters]:
@@ -74,16 +85,32 @@ def build_ensemble(
         everything = {**model.parameters, **added, **tables, **given}
         return {name: value for name, value in everything.items() if name not in fields}
 
-    for extreme in (np.min, np.max) if values or tables or spatial else ():
+    def check(given: Mapping[str, Value]) -> None:
         if tables:
-            local.check_values({**local.parameters, **at(extreme)})
-        spatial.check_values(at(extreme), fields) if spatial else local.check_values(at(extreme))
+            local.check_values({**local.parameters, **given})
+        spatial.check_values(given, fields) if spatial else local.check_values(given)
+
+    for extreme in (np.min, np.max) if values or tables or spatial else ():
+        check(at(extreme))
+    for name, draw in draws.items():
+        for value in draw.usual[1:]:
+            try:
+                if name in model.species:
+                    whole_number(value, f"The initial count of {name}")
+                else:
+                    check(at(np.median) | {name: value})
+            except ModelError as error:
+                raise ModelError(
+                    f"{name} is drawn from {draw.text}, which can give {value:g}. {error} Use a distribution that "
+                    "stays in range, such as stats.lognorm, stats.truncnorm or stats.poisson."
+                ) from None
 
     arrays = {name: array for name, array in values.items() if array.ndim}
     swept = {name: array.sum(space) for name, array in counts.items() if array.ndim > len(space)}
     sweep, coords = _lay_out(arrays | swept, taken, unlabelled)
     if spatial or values or tables or additions != _NOTHING:
         spans = {**{name: array.values for name, array in arrays.items()}, **fields}
+        spans |= {name: np.array(draw.range) for name, draw in draws.items() if name in values}
         kinetics = Kinetics(
             [*model.species, *additions.counters],
             additions.channels(model.channels),
@@ -107,7 +134,29 @@ def build_ensemble(
     state = network.start(np.concatenate([*base, np.zeros(len(additions.counters) * network.voxels)]))
     if additions.carried:  # the earlier run has been through its last instant
         state[network.row_of[PASSED.name]] = rounding_of(np.zeros(()), origin)
-    return Ensemble(model, network, state, varied, sweep, coords, additions)
+    drawn = {row: draw for name, draw in draws.items() for row in network.rows_of([name])}
+    for label in (draw.label for draw in draws.values() if draw.label in (*sweep, *coords)):
+        raise ModelError(f"A sweep and the values that paths draw would both be called {label!r}. Rename one.")
+    return Ensemble(model, network, state, varied, sweep, coords, additions, drawn)
+
+
+def is_law(value: object) -> bool:
+    """Whether a value of `parameters=` or `initial=` is meant as a distribution."""
+    return not isinstance(value, xr.DataArray | pd.Series) and any(
+        hasattr(value, name) for name in ("rvs", "ppf", "icdf")
+    )
+
+
+def _read_draws(
+    given: Overrides, known: Collection[str], is_count: bool, taken: Collection[str], seed: object
+) -> dict[str, PathDraw]:
+    draws = {}
+    for name, value in given.items() if isinstance(given, Mapping) else ():
+        if name in known and is_law(value):
+            law = Prior.read(value, name, is_count)
+            label = f"initial_{name}" if name in taken or is_count else name
+            draws[name] = PathDraw.of(name, label, law.text, law.at, seed)
+    return draws
 
 
 @lru_cache(maxsize=4)

@@ -38,6 +38,7 @@ from vecssa.verbs.starts import ASSIGNED
 
 Arrays = dict[str, NDArray[Any]]  # by variable, each over (side, column, ...)
 GIVEN = "@given"
+_NUMBER = "@number"  # of a path among all that were made, which says what it drew
 _STOPPED, _WHEN_STOPPED = "time at which the path stopped", call("where", RUNNING, np.nan, STOPPED)
 
 
@@ -205,6 +206,8 @@ class PathJob:
             )
         found |= {} if timed else {"time": Variable(np.float64, True)}
         found["steps"] = Variable(np.int64, False, (), "steps taken")
+        if GIVEN in self.labels and ensemble.drawn:
+            found[_NUMBER] = Variable(np.int64, False)
         if not all(method.exact for method in self.methods):
             found["trimmed"] = Variable(np.int64, False, (), "leaps trimmed to keep counts non-negative")
         return found
@@ -242,6 +245,7 @@ class PathJob:
                 "time": when + network.origin,
                 "steps": stats.steps[:done],
                 "trimmed": stats.trimmed[:done],
+                _NUMBER: np.arange(first, first + done) // self.ensemble.points,
             }
             for label, row in zip(
                 self.labels, question.measured(record, done) if self.labels else (), strict=True
@@ -279,6 +283,12 @@ class PathJob:
         for name, (dimensions, values, labels) in coords.items():
             if "path" in dimensions:
                 coords[name] = xr.Variable(dimensions, values, labels).isel(path=slice(paths))
+        dimensions, numbers, *_ = variables.pop(_NUMBER, (["path"], np.arange(paths)))
+        for row, draw in {d.label: (r, d) for r, d in self.ensemble.drawn.items()}.values():
+            drawn = draw.values(numbers.ravel()).reshape(numbers.shape)
+            is_count = row < self.ensemble.network.counted
+            labels = described(model, draw.label, f"{draw.label}, drawn from {draw.text}")
+            coords[draw.label] = dimensions, drawn.astype(np.int64) if is_count else drawn, labels
         coords |= {"path": np.arange(paths), **space_coords(self.ensemble)}
         coords |= {"level": ["coarse", "fine"]} if self.coupling else {}
         if self.times is None:

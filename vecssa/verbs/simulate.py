@@ -79,7 +79,8 @@ def simulate(
     parameters, initial : dict, optional
         Override the model for this call. A number is a value. A list is a sweep and adds a dimension of that
         name (``initial_X`` for a species X); several give their grid. A `DataArray` broadcasts by its own
-        dimensions, so one over ``path`` gives each path its own value.
+        dimensions, so one over ``path`` gives each path its own value. From a frozen `scipy.stats` distribution
+        each path draws one, which the result gives as a coordinate over ``path``.
     seed : int, optional
         Fixes the result, whatever `workers` or `executor`. The seed used is kept in ``attrs["seed"]``.
     workers : int

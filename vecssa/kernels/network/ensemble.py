@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from vecssa.errors import ModelError
 from vecssa.kernels.arrays import Floats, Integers
 from vecssa.kernels.network.additions import Additions
 from vecssa.kernels.network.network import Network
+from vecssa.kernels.network.path_draws import PathDraw
 from vecssa.model.bounds import Interval
 from vecssa.model.expression import TIME, Expression, Symbol, names_in, substitute
 from vecssa.model.history import BEFORE, counters_in, now_and_before
@@ -47,7 +48,8 @@ class Ensemble:
     """Column `path * points + point` is that path at that point of the sweep.
 
     `varied` holds the rows that differ between columns, each over (path or 1, point). `sweep` gives the size of
-    each swept dimension, and `coords` their labels as (dimensions, values).
+    each swept dimension, and `coords` their labels as (dimensions, values). `drawn` holds the rows that each path
+    draws for itself, whose medians are in `base`.
     """
 
     model: Model | SpatialModel
@@ -57,6 +59,7 @@ class Ensemble:
     sweep: Mapping[str, int] = field(default_factory=dict)
     coords: Mapping[str, tuple[tuple[str, ...], Any]] = field(default_factory=dict)
     additions: Additions = field(default_factory=Additions)
+    drawn: Mapping[int, PathDraw] = field(default_factory=dict)
 
     @property
     def points(self) -> int:
@@ -66,6 +69,11 @@ class Ensemble:
     def own_paths(self) -> int | None:
         """How many paths were given values of their own, if any were."""
         return next((len(values) for values in self.varied.values() if len(values) > 1), None)
+
+    @property
+    def paths_differ(self) -> bool:
+        """Whether paths at one point of the sweep may begin differently."""
+        return bool(self.own_paths or self.drawn)
 
     def read(self, formula: object, what: str, voxel: int | None = None) -> Expression:
         """A user's statistic, in terms of the rows of the state and `time`. In space, `voxel` says where."""
@@ -124,11 +132,15 @@ class Ensemble:
         state = np.repeat(self.base[:, None], columns.size, axis=1)
         for row, values in self.varied.items():
             state[row] = values.take(columns % values.size)
+        values_of = cache(lambda draw, key: draw.values(columns // self.points))  # voxels share a draw
+        for row, draw in self.drawn.items():
+            state[row] = values_of(draw, draw.key)
         return state
 
     def draw_paths(self, rng: np.random.Generator, count: int) -> Integers:
-        """Paths at random from those that have values of their own."""
-        return rng.integers(self.own_paths or 1, size=count)
+        """Paths at random from those that have, or draw, values of their own."""
+        pool = self.own_paths or 1
+        return rng.integers(pool * (2**62 // (pool * self.points) if self.drawn else 1), size=count)
 
     def start_paths(self, paths: Integers) -> Floats:
         """The state of these paths at every point of the sweep."""

@@ -55,7 +55,8 @@ def _reach(row: int, ensemble: Ensemble) -> Interval:
     from scipy.optimize import linprog
 
     network = ensemble.network
-    starts = [ensemble.varied.get(each, ensemble.base[each]) for each in range(network.counted)]
+    own = {**ensemble.varied, **{each: np.clip(draw.range, 0, 1e16) for each, draw in ensemble.drawn.items()}}
+    starts = [own.get(each, ensemble.base[each]) for each in range(network.counted)]
     ends = [np.min(starts[row]), np.max(starts[row])]
     if network.names[row] in network.changing:
         change, most = network.stoichiometry.table([row])[0, :-1], [np.max(start) for start in starts]
