@@ -40,7 +40,12 @@ def test_a_gamma_rate_gives_negative_binomial_counts_and_is_reported():
 
 def test_poisson_initial_counts_stay_poisson_under_decay():
     paths = vs.simulate(
-        ARRIVALS, [0, 1], paths=10_000, parameters={"k": 0, "g": 0.5}, initial={"X": stats.poisson(10)}, seed=2
+        ARRIVALS,
+        [0, 1],
+        paths=10_000,
+        parameters={"k": 0, "g": 0.5},
+        initial={"X": stats.poisson(10)},
+        seed=2,
     )
     assert (paths["initial_X"] == paths["X"].sel(time=0)).all()
     assert fit(paths["X"].sel(time=1).values, stats.poisson(10 * np.exp(-0.5))) > 1e-3
@@ -54,17 +59,23 @@ def test_the_interval_covers_the_randomness_of_the_draws(method):
 
 
 def test_a_drawn_value_varies_at_time_zero():
-    result = vs.estimate(ARRIVALS, "X + k", 0, atol=0.2, parameters=GAMMA, initial={"X": stats.poisson(4)}, seed=4)
+    result = vs.estimate(
+        ARRIVALS, "X + k", 0, atol=0.2, parameters=GAMMA, initial={"X": stats.poisson(4)}, seed=4
+    )
     assert near(result, 10)
 
 
 def test_pairs_sweeps_and_baselines_share_the_draw():
     pairs = vs.couple(ARRIVALS, 1, coarse=vs.TauLeap(0.5), paths=50, parameters=GAMMA, seed=5)
     assert (pairs["X"][0] == pairs["X"][1]).all()
-    swept = vs.simulate(ARRIVALS, 0, paths=9, parameters={"g": [0, 1]}, initial={"X": stats.poisson(50)}, seed=5)
+    swept = vs.simulate(
+        ARRIVALS, 0, paths=9, parameters={"g": [0, 1]}, initial={"X": stats.poisson(50)}, seed=5
+    )
     assert (swept["X"] == swept["initial_X"]).all()
     doubled = {"k": stats.gamma(3, scale=4)}
-    less = vs.estimate(ARRIVALS, "X", 1, paths=4000, method=vs.Direct(), parameters=doubled, baseline=GAMMA, seed=5)
+    less = vs.estimate(
+        ARRIVALS, "X", 1, paths=4000, method=vs.Direct(), parameters=doubled, baseline=GAMMA, seed=5
+    )
     assert near(less, 6)
     assert abs(less["samples"].var() - 18) < 3  # independent draws would give 66 or more
 
@@ -126,6 +137,21 @@ def test_voxels_share_a_draw():
 def test_bad_laws_are_refused(call, words):
     with pytest.raises(vs.ModelError, match=words):
         vs.simulate(ARRIVALS, 1, **call)
+
+
+def test_a_drawn_name_has_no_derivative_and_is_no_prior():
+    with pytest.raises(vs.ModelError, match="k, which each path draws"):
+        vs.sensitivity(ARRIVALS, "X", 1, wrt="k", atol=1, parameters=GAMMA)
+    data = xr.Dataset({"X": ("time", [3])}, {"time": [1.0]})
+    with pytest.raises(vs.ModelError, match="only in priors="):
+        vs.infer(ARRIVALS, data, priors={"g": stats.uniform(0, 2)}, parameters=GAMMA)
+
+
+@pytest.mark.slow
+def test_intervals_hold_the_mean_of_the_population():
+    runs = [vs.estimate(ARRIVALS, "X", 1, atol=0.3, parameters=GAMMA, seed=seed) for seed in range(400)]
+    held = sum(bool(abs(run["estimate"] - 6) <= run["half_width"]) for run in runs)
+    assert stats.binom.cdf(held, 400, 0.95) > 1e-3, held
 
 
 @settings(max_examples=10, deadline=None, derandomize=True)

@@ -27,8 +27,8 @@ class Prior:
     text: str
 
     @classmethod
-    def read(cls, given: Any, name: str, is_count: bool) -> Prior:
-        what = f"The prior of {name}"
+    def read(cls, given: Any, name: str, is_count: bool, noun: str = "prior") -> Prior:
+        what = f"The {noun} of {name}"
         if callable(given) and _needs_arguments(given):
             raise ModelError(f"{what} is not frozen. Give its arguments, as in stats.uniform(0, 2).")
         pair = ("ppf", "isf") if hasattr(given, "ppf") else ("icdf", "iccdf")

@@ -96,7 +96,10 @@ def infer(
     if (wanted := whole_number(samples, "samples", 1)) > MOST_SAMPLES:
         raise ModelError(f"samples is {wanted:,}, past the limit of {MOST_SAMPLES:,}.")
     most = np.inf if max_paths is None else whole_number(max_paths, "max_paths", 1)
-    if (fixed := build_ensemble(model, times[-1], parameters, initial)).varied:
+    if (fixed := build_ensemble(model, times[-1], parameters, initial)).drawn:
+        name = fixed.network.names[next(iter(fixed.drawn))]
+        raise ModelError(f"infer takes a distribution for {name} only in priors=. Move it there.")
+    if fixed.varied:
         raise ModelError(
             "infer takes one value for each of parameters= and initial=, not a sweep. Give it a prior."
         )

@@ -32,6 +32,10 @@ def read_wrt(wrt: object, ensemble: Ensemble) -> list[str]:
             raise ModelError(
                 f"wrt names the species {name}, but takes parameters. Sweep it with initial= instead."
             )
+        if ensemble.network.row_of.get(str(name)) in ensemble.drawn:
+            raise ModelError(
+                f"wrt names {name}, which each path draws. Multiply it by a parameter, and name that."
+            )
         if name in ensemble.network.topology.fields:
             raise ModelError(
                 f"wrt names {name}, which differs by voxel. Give it a factor that does not, and name that."

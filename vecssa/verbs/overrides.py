@@ -136,7 +136,9 @@ def build_ensemble(
         state[network.row_of[PASSED.name]] = rounding_of(np.zeros(()), origin)
     drawn = {row: draw for name, draw in draws.items() for row in network.rows_of([name])}
     for label in (draw.label for draw in draws.values() if draw.label in (*sweep, *coords)):
-        raise ModelError(f"A sweep and the values that paths draw would both be called {label!r}. Rename one.")
+        raise ModelError(
+            f"A sweep and the values that paths draw would both be called {label!r}. Rename one."
+        )
     return Ensemble(model, network, state, varied, sweep, coords, additions, drawn)
 
 
@@ -153,7 +155,7 @@ def _read_draws(
     draws = {}
     for name, value in given.items() if isinstance(given, Mapping) else ():
         if name in known and is_law(value):
-            law = Prior.read(value, name, is_count)
+            law = Prior.read(value, name, is_count, "distribution")
             label = f"initial_{name}" if name in taken or is_count else name
             draws[name] = PathDraw.of(name, label, law.text, law.at, seed)
     return draws

@@ -59,7 +59,7 @@ def fingerprint(asked: Asked) -> str:
             {name: getattr(model, name) for name in ModelParts.__annotations__ if name not in _ACCOUNTED_FOR},
             [
                 ensemble.base[rows],
-                {network.names[row]: values for row, values in sorted(ensemble.varied.items())},
+                {network.names[row]: values for row, values in {**ensemble.varied, **ensemble.drawn}.items()},
             ],
             [
                 list(ensemble.sweep.values()),

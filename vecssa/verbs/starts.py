@@ -139,7 +139,7 @@ def continuation(ensemble: Ensemble, parameters: Mapping[str, Any]) -> str:
         """A number, or the coordinate that holds the values."""
         if isinstance(number := ensemble.network.kinetics.constants.get(name), float):
             return number
-        if (row := ensemble.network.row_of.get(name)) in ensemble.drawn:
+        if (row := ensemble.network.row_of.get(name, -1)) in ensemble.drawn:
             return ensemble.drawn[row].label
         if not callable(value) and not np.ndim(value) and name not in ensemble.network.topology.fields:
             return float(value)
