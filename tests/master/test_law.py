@@ -211,3 +211,24 @@ def test_what_is_no_chain_on_counts_is_refused_by_name():
     assert "delay" in refusal(build_ensemble(delayed, 1.0, None, None).network)
     with pytest.raises(vs.ModelError, match="reads or sets a time"):
         solved(stamped, 1.0)
+
+
+@pytest.mark.parametrize("time", [1.5, np.inf])
+def test_geometric_bursts_give_their_closed_form(time):
+    model = vs.Model(
+        {"X": 0}, [vs.Reaction("-> X", rate=2, burst="geometric(4)"), vs.Reaction("X ->", rate=1)]
+    )
+    left, counts = np.exp(-time), np.arange(300)
+    each = left * (counts == 0) + (1 - left) * stats.nbinom(1, 1 / 5).pmf(counts)
+    assert is_within_bound(solved(model, time), "X", np.convolve(each, each)[:300])
+
+
+def test_a_burst_may_nest_draws_and_read_the_state():
+    model = vs.Model(
+        {"A": 1, "N": 6, "X": 0}, [vs.Reaction("A -> 2 X", rate=50, burst="binomial(poisson(N), 0.5)")]
+    )
+    counts = np.arange(80)
+    assert is_within_bound(solved(model, 1.0), "X", stats.poisson(3).pmf(counts / 2))
+    faulty = vs.Model({"A": 1, "X": 0}, [vs.Reaction("-> X", rate=1, burst="poisson(A) / 2")])
+    with pytest.raises(vs.SimulationError, match="whole number"):
+        solved(faulty, 1.0)

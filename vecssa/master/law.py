@@ -17,6 +17,7 @@ from vecssa.master.steps import Accrual, Equation, Step
 from vecssa.master.uniformisation import Uniformisation
 
 _SMALL = 2048  # states, below which none is worth forgetting
+_TAIL = 1e-6  # of the tolerance: the chance of the sizes that each burst leaves out
 _MOST_SWITCHES = 2000  # before the long run
 
 
@@ -78,7 +79,7 @@ class Law:
     @property
     def is_closed(self) -> bool:
         """Whether the space has every state that can be reached, at any time."""
-        return self._is_whole and bool(self.space.inside.all())
+        return self._is_whole and not self.chain.has_bursts and bool(self.space.inside.all())
 
     def assign(self, row: int, values: Floats) -> None:
         """Set a row of each state. States that become equal are merged."""
@@ -89,9 +90,8 @@ class Law:
         """Start again from these states, on a space whose edges hold until the next switch."""
         network, self._is_whole = self.chain.network, not hasattr(self, "_equation")
         self._stop = float(np.min(network.next_stop(states)))
-        space = StateSpace(
-            self.chain, self.allowance, self.time + min(self._stop - self.time, 1 + self.time) / 2
-        )
+        midway = self.time + min(self._stop - self.time, 1 + self.time) / 2
+        space = StateSpace(self.chain, self.allowance, midway, self.tolerance * _TAIL)
         numbers = space.add(states)
         self.weights = np.array([totals(numbers, row, space.size) for row in weights])
         self._equation = Equation(space, self.tolerance, self.precision, self._horizon, self._accruals)
@@ -163,6 +163,9 @@ class Law:
         self.lost -= float(self.probability.clip(max=0).sum())
         self.weights[:, self.probability < 1e-290] = 0
         space, self.most_states = self.space, max(self.most_states, self.space.size)
+        if self.chain.has_bursts:
+            firings = step.length * self.probability[space.inside] @ space.outflow.sum(axis=0)[space.inside]
+            self.lost += 2 * space.tail * float(firings)
         if space.size > _SMALL:
             ordered = np.sort(self.probability)
             count = int(ordered.cumsum().searchsorted(self._equation.may_lose(step.length)))

@@ -81,10 +81,12 @@ class StateSpace:
 
     `outflow` is each state's total rate, over (factor in time, state). It is infinite in a state that has not been
     expanded or that is at fault, so that any solver takes it as outside. An edge's `column` is its source times
-    `width`, plus its factor. The edges are those that hold at the time `now`, between two switches.
+    `width`, plus its factor. The edges are those that hold at the time `now`, between two switches. Those of a
+    burst leave out sizes that have a chance of `tail` in all.
     """
 
-    def __init__(self, chain: Chain, allowance: Allowance, now: float) -> None:
+    def __init__(self, chain: Chain, allowance: Allowance, now: float, tail: float = 1e-16) -> None:
+        self.tail = tail
         self.chain, self.allowance, self.now, self.width = chain, allowance, now, 1 + chain.factors.count
         self._index, self.version = _Index(np.empty(0, np.uint64)), 0
         self._states, self._outflow = (
@@ -144,11 +146,11 @@ class StateSpace:
     def expand(self, numbers: Integers) -> tuple[Integers, Integers, Floats]:
         """Find the edges of these states, which have none yet. Gives each one's place in `numbers`, target and odds."""
         chain, found = self.chain, [(numbers[:0], numbers[:0], np.empty(0))]
-        step = max(1, _AT_ONCE // max(chain.changes.size, 1))
+        step = max(1, _AT_ONCE // max(len(chain.names) * chain.fan, 1))
         for first in range(0, numbers.size, step):
             some = numbers[first : first + step]
             rates = chain.rates(states := self.take(some))
-            moves, faulty = chain.moves(states, rates, self.now)
+            moves, faulty = chain.moves(states, rates, self.now, self.tail)
             factors, targets = chain.factors.of_channel.take(moves.channels), self.add(moves.targets)
             columns = some.take(moves.lanes) * self.width + factors
             for edges, values in zip(self._edges, (columns, targets, moves.rates), strict=True):
@@ -156,9 +158,11 @@ class StateSpace:
             outflow = totals(factors * some.size + moves.lanes, moves.rates, self.width * some.size)
             self.outflow[:, some] = outflow.reshape(self.width, -1)
             self.outflow[0, some[faulty]], self.expanded[some] = np.inf, True
-            found.append((first + moves.lanes, targets, chain.odds(rates)[moves.channels, moves.lanes]))
+            odds = chain.odds(rates)[moves.channels, moves.lanes] * moves.shares
+            found.append((first + moves.lanes, targets, odds))
             self.version += 1
             self.allowance.spend(60 * costs.CALL + targets.size * (30 + 4 * len(states)) + 3 * rates.size)
+            self.allowance.hold(self.size, self.memory)
         places, targets, odds = map(np.concatenate, zip(*found, strict=True))
         return places, targets, odds
 

@@ -21,7 +21,7 @@ def upstream(network: Network, rows: Iterable[int]) -> list[int]:
     table, sources = kinetics.stoichiometry, defaultdict[str, set[str]](set)
     for index, channel in enumerate([*kinetics.channels, *(kinetics.channels[j] for j in kinetics.delayed)]):
         for row in table.targets[table.amounts[:, index] != 0, index]:
-            sources[kinetics.names[row]] |= names_in(channel.propensity)
+            sources[kinetics.names[row]] |= names_in(channel.propensity, channel.burst)
     for rule in kinetics.rules:
         for target, value in rule.assignments:
             sources[target] |= names_in(rule.trigger, value)
@@ -35,10 +35,15 @@ def upstream(network: Network, rows: Iterable[int]) -> list[int]:
 
 def never_holds(condition: Expression, ensemble: Ensemble) -> bool:
     """Whether it is false in every state that firings can lead to, whatever their rates."""
+    return span_of(condition, ensemble) == (0, 0)
+
+
+def span_of(formula: Expression, ensemble: Ensemble) -> tuple[float, float]:
+    """Bounds on a formula over every state that firings can lead to, whatever their rates."""
     network, ranges = ensemble.network, {TIME.name: (0.0, np.inf)}
     assigned = {target for rule in network.kinetics.rules for target, _ in rule.assignments}
-    names = sorted(names_in(condition) - {TIME.name})
-    solvable = len(names) <= _MOST_NAMES and network.size <= _MOST_CHANNELS
+    names = sorted(names_in(formula) - {TIME.name})
+    solvable = len(names) <= _MOST_NAMES and network.size <= _MOST_CHANNELS and not network.kinetics.bursts
     for name in names:
         if (row := network.row_of.get(name, network.counted)) >= network.counted:
             ranges[name] = network.kinetics.ranges.get(name, (-np.inf, np.inf))
@@ -46,8 +51,8 @@ def never_holds(condition: Expression, ensemble: Ensemble) -> bool:
             ranges[name] = _reach(row, ensemble)
         else:
             ranges[name] = 0.0, np.inf
-    low, high = bounds(condition, ranges)
-    return bool(low == high == 0)
+    low, high = bounds(formula, ranges)
+    return float(low), float(high)
 
 
 def _reach(row: int, ensemble: Ensemble) -> Interval:
