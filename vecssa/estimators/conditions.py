@@ -18,10 +18,10 @@ class ConditionProbe(Probe):
                 f"given= must hold or not on each path, but the {inner.text} is one number for all."
             )
         super().__init__(inner.view, inner.times, inner.text, inner.wants)
-        self._inner = inner
+        self.inner = inner
 
     def values(self, record: Record) -> Floats:
-        values = self._inner.values(record)
+        values = self.inner.values(record)
         for value in values[(values != 0) & (values != 1)][:1]:
             raise ModelError(
                 f"given= must be true or false on each path, but {self.text} was {value:g}. Compare it with "
@@ -30,7 +30,7 @@ class ConditionProbe(Probe):
         return values
 
     def is_constant(self) -> bool:
-        return self._inner.is_constant()
+        return self.inner.is_constant()
 
 
 class WhereProbe(Probe):

@@ -63,10 +63,10 @@ class FirstPassage(Passage):
         return f"first passage to {self.condition}"
 
     def probe(self, view: View, times: Floats) -> Probe:
-        return _PassageProbe(view, times, self.text, self.read(view))
+        return PassageProbe(view, times, self.text, self.read(view))
 
 
-class _PassageProbe(Probe):
+class PassageProbe(Probe):
     def __init__(self, view: View, times: Floats, text: str, condition: Expression) -> None:
         super().__init__(
             view, times, text, [Want("passage", condition, times), Want("value", view.clock, times)]
@@ -101,10 +101,10 @@ class Reached(Passage):
         return f"having reached {self.condition}"
 
     def probe(self, view: View, times: Floats) -> Probe:
-        return _ReachedProbe(view, times, self.text, [Want("passage", self.read(view), times)])
+        return ReachedProbe(view, times, self.text, [Want("passage", self.read(view), times)])
 
 
-class _ReachedProbe(Probe):
+class ReachedProbe(Probe):
     whole = True
 
     def values(self, record: Record) -> Floats:
@@ -123,12 +123,12 @@ class Censored(Statistic):
     passages: tuple[FirstPassage, ...]
 
     def probe(self, view: View, times: Floats) -> Probe:
-        return _CensoredProbe(
+        return CensoredProbe(
             view, times, "censored", [Want("passage", p.read(view), times) for p in self.passages]
         )
 
 
-class _CensoredProbe(Probe):
+class CensoredProbe(Probe):
     def values(self, record: Record) -> Floats:
         last = np.max([record.passage(want.formula) for want in self.wants], axis=0)
         return (last > latest(self.times, self.view)).astype(np.float64)
