@@ -168,6 +168,8 @@ class Chain:
         The least likely sizes of a burst are left out, up to a chance of `tail`.
         """
         faulty = ~np.logical_and.reduce((rates >= 0) & (rates < np.inf))
+        channels: Integers
+        lanes: Integers
         channels, lanes = np.nonzero((rates > 0) & ~faulty)
         targets = states.take(lanes, axis=1) + self.changes.take(channels, axis=1)
         shares = np.ones(lanes.size)
