@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import vecssa as vs
 from vecssa.kernels.exact.steppers.by_channel import ChannelStepper
 from vecssa.kernels.exact.steppers.by_hub import HubStepper
+from vecssa.kernels.exact.steppers.by_matrix import MatrixStepper
 from vecssa.kernels.exact.steppers.delayed import DelayStepper
 from vecssa.kernels.exact.steppers.dense import DenseStepper
 from vecssa.kernels.exact.steppers.sparse import SparseStepper
@@ -20,6 +21,7 @@ STEPPERS = {
     "sparse": SparseStepper,
     "by channel": ChannelStepper,
     "by hub": HubStepper,
+    "by matrix": MatrixStepper,
 }
 
 

@@ -74,6 +74,12 @@ def channel_tick(channels: int, factors: int, irregular_calls: int, width: float
     return elements + _best_choice(channels, width) + CALL * (factors + 4 + 1.2 * irregular_calls) / width
 
 
+def matrix_tick(channels: int, terms: int, factors: int, calls: int, width: float, exposure: bool) -> float:
+    """The running sums come from that many `terms`, whose products and formulas take that many `calls`."""
+    elements = 12 + channels * (0.4 + 0.048 * terms + 0.3 * exposure) + 0.7 * factors + 0.3 * calls
+    return elements + CALL * (6.5 + calls + channels * terms / 1000) / width
+
+
 def hub_tick(groups: int, members: int, factors: int, width: float) -> float:
     elements = 50 + groups * (0.8 + 1.1 * factors) + 2.5 * members
     return (

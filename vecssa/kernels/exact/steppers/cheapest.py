@@ -8,6 +8,7 @@ from vecssa.kernels.arrays import Floats, Integers
 from vecssa.kernels.exact.stepper import Block, Stepper
 from vecssa.kernels.exact.steppers.by_channel import ChannelStepper
 from vecssa.kernels.exact.steppers.by_hub import HubStepper
+from vecssa.kernels.exact.steppers.by_matrix import MatrixStepper
 from vecssa.kernels.exact.steppers.delayed import DelayStepper
 from vecssa.kernels.exact.steppers.dense import DenseStepper
 from vecssa.kernels.exact.steppers.next_reaction import Gaps, NextReactionStepper
@@ -58,7 +59,7 @@ class Cheapest(Stepper):
         kinds: list[type[Stepper]] = [HubStepper, SparseStepper] if network.size >= _LARGE else []
         self._steppers = [kind(network, rng) for kind in kinds if kind.suits(network)]
         if network.size < _HUGE or not self._steppers:
-            kinds = [DenseStepper, ChannelStepper, SpeculativeStepper, UniformisedStepper]
+            kinds = [DenseStepper, ChannelStepper, MatrixStepper, SpeculativeStepper, UniformisedStepper]
             self._steppers += [kind(network, rng) for kind in kinds if kind.suits(network)]
         steady = [
             each for each in self._steppers if not isinstance(each, SpeculativeStepper | UniformisedStepper)
