@@ -27,6 +27,7 @@ CALLS = {
     "sweep": partial(vs.simulate, MODEL, TIMES, paths=30, parameters={"k": [1, 10, 30]}),
     "events": partial(vs.simulate, MODEL, 1, paths=3, every_event=True),
     "pairs": partial(vs.couple, MODEL, TIMES, paths=5, coarse=vs.TauLeap(0.5)),
+    "ladder": partial(vs.couple, MODEL, TIMES, paths=5, method=LADDER, statistics=PEAK),
     "line": partial(vs.simulate, LINE, TIMES, paths=10),
     "sheet": partial(vs.simulate, SHEET, [0.1, 0.3], paths=10),
     "estimate": partial(vs.estimate, MODEL, "A", 1, atol=0.3, method=LADDER),

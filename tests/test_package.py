@@ -19,6 +19,7 @@ LAYERS = [
     "kernels",
     "master",
     "methods",
+    "loops",
     "couplings",
     "execution",
     "estimators",

@@ -3,7 +3,7 @@
 from importlib import import_module as _import_module
 from typing import TYPE_CHECKING, Any
 
-from vecssa import examples
+from vecssa import examples, extend
 from vecssa._version import __version__
 from vecssa.couplings.builtin import CommonProcess, GroupedSampling, Independent, MultiChoice, SplitPropensity
 from vecssa.errors import ModelError, SimulationError, VecssaWarning
@@ -38,6 +38,7 @@ if TYPE_CHECKING:
     from vecssa.verbs.estimate import estimate
     from vecssa.verbs.infer import infer
     from vecssa.verbs.sensitivity import sensitivity
+    from vecssa.verbs.study import study
 
 # Imported on first use, so that `import vecssa` takes little longer than `import xarray`.
 _ON_FIRST_USE = {
@@ -51,6 +52,7 @@ _ON_FIRST_USE = {
     "estimate": "vecssa.verbs.estimate",
     "infer": "vecssa.verbs.infer",
     "sensitivity": "vecssa.verbs.sensitivity",
+    "study": "vecssa.verbs.study",
 }
 
 __all__ = [
@@ -95,6 +97,7 @@ __all__ = [
     "distribution",
     "estimate",
     "examples",
+    "extend",
     "infer",
     "load_model",
     "plot",
@@ -102,6 +105,7 @@ __all__ = [
     "save_model",
     "sensitivity",
     "simulate",
+    "study",
     "summary",
     "to_arviz",
 ]

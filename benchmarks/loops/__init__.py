@@ -1,8 +1,6 @@
-"""The thesis's pseudo-code, corrected where it is biased, as scalar Python that makes one path at a time.
+"""The thesis's pseudo-code for pairs and for space, corrected where it is biased, as `vecssa.loops` has it for paths.
 
-The tests hold vecssa's array kernels to these laws, and the study times them against each other. To keep that
-fair the loops use lists and local names, refresh only the propensities that a firing changes, and call
-formulas that are compiled as a person would write them out.
+The tests hold vecssa's array kernels to these laws, and the study times them against each other.
 """
 
 from __future__ import annotations
@@ -13,30 +11,22 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.loops import common_process, r_leap, single, space, split
-from benchmarks.loops.leap import adaptive_rule, fixed_rule
-from benchmarks.loops.network import Network, Randomness
+import vecssa as vs
+from benchmarks.loops import common_process, r_leap, space, split
+from benchmarks.loops.network import Network
+from vecssa.loops.methods import leap_rule, loop_of
+from vecssa.loops.network import Randomness
 
 __all__ = ["Network", "method_loop", "pair_loop", "sample"]
 
 Loop = Callable[[float, Randomness], Any]  # (end, randomness) to the final state, or to a pair of them
 
 
-def _rule(network: Network, method: Any) -> Any:
-    return fixed_rule(method.tau) if hasattr(method, "tau") else adaptive_rule(network, method.xi)
-
-
 def method_loop(network: Network, method: Any) -> Loop:
     """The loop with the law of a vecssa method."""
-    match type(method).__name__:
-        case "Direct":
-            return partial(space.direct if network.voxels > 1 else single.direct, network)
-        case "NextReaction":
-            return partial(single.next_reaction, network)
-        case "RLeap":
-            return partial(r_leap.r_leap, network, method.k)
-        case "TauLeap" | "AdaptiveTauLeap":
-            return partial(single.tau_leap, network, _rule(network, method))
+    in_space = network.voxels > 1 and method == vs.Direct()
+    if loop := partial(space.direct, network) if in_space else loop_of(network, method):
+        return loop
     raise ValueError(f"There is no plain loop for {method!r}.")
 
 
@@ -56,8 +46,8 @@ def pair_loop(first: Network, second: Network, coarse: Any, fine: Any, coupling:
     if coarse.exact:
         return partial(module.exact_exact, first, second)
     if fine.exact:
-        return partial(module.leap_exact, first, _rule(first, coarse))
-    return partial(module.leap_leap, first, _rule(first, coarse), _rule(first, fine))
+        return partial(module.leap_exact, first, leap_rule(first, coarse))
+    return partial(module.leap_leap, first, leap_rule(first, coarse), leap_rule(first, fine))
 
 
 def sample(loop: Loop, end: float, paths: int, seed: int) -> np.ndarray:

@@ -7,9 +7,10 @@ from collections import deque
 from itertools import accumulate
 from math import log
 
-from benchmarks.loops.leap import Rule
-from benchmarks.loops.network import Network, Randomness, State
-from benchmarks.loops.single import next_reaction, tau_leap
+from benchmarks.loops.network import Network
+from vecssa.loops.leap import Rule
+from vecssa.loops.network import Randomness, State
+from vecssa.loops.single import next_reaction, tau_leap
 
 
 def leap_leap(

@@ -1,47 +1,11 @@
-"""R-leaping, alone and in pairs."""
+"""R-leaping in pairs."""
 
 from __future__ import annotations
 
-from benchmarks.loops.leap import landed
-from benchmarks.loops.network import Network, Randomness, Rates, State
-
-
-def _share_out(events: int, weights: Rates, firings: list[int], randomness: Randomness, total: float) -> int:
-    """Add a multinomial draw to `firings`, by conditional binomials. Gives the events beyond the weights' sum."""
-    binomial = randomness.binomial
-    for j, weight in enumerate(weights):
-        if not events:
-            break
-        if weight:
-            count = events if weight >= total * (1 - 1e-9) else binomial(events, weight / total)
-            firings[j] += count
-            events -= count
-            total -= weight
-    return events
-
-
-def _finish(
-    network: Network,
-    k: int,
-    x: State,
-    t: float,
-    owed: int,
-    firings: list[int],
-    end: float,
-    randomness: Randomness,
-) -> State:
-    """Go on from part of the way through a leap from `x`, which has made `firings` and has `owed` events to go."""
-    while t < end and (total := sum(a := network.rates(x))):
-        step = randomness.gamma(owed) / total
-        events = owed if t + step <= end else randomness.binomial(owed - 1, (end - t) / step)
-        _share_out(events, a, firings, randomness, total)
-        x, t, owed, firings = landed(network, x, firings), t + step, k, [0] * len(a)
-    return x
-
-
-def r_leap(network: Network, k: int, end: float, randomness: Randomness) -> State:
-    """Algorithm 2.4."""
-    return _finish(network, k, network.start[:], 0.0, k, [0] * len(network.changes), end, randomness)
+from benchmarks.loops.network import Network
+from vecssa.loops.leap import landed
+from vecssa.loops.network import Randomness, State
+from vecssa.loops.r_leap import finish, share_out
 
 
 def r_leap_pair(
@@ -62,19 +26,19 @@ def r_leap_pair(
 
         p, q = [rate / x_total for rate in a], [rate / y_total for rate in b]
         common, y_firings = list(map(min, p, q)), [0] * size
-        apart = _share_out(fewest, common, y_firings, randomness, 1.0)
+        apart = share_out(fewest, common, y_firings, randomness, 1.0)
         x_firings = [own + shared for own, shared in zip(x_firings, y_firings)]
         if apart:
             for chances, firings in ((p, x_firings), (q, y_firings)):
                 excess = [chance - shared for chance, shared in zip(chances, common)]
-                _share_out(apart, excess, firings, randomness, sum(excess))
+                share_out(apart, excess, firings, randomness, sum(excess))
         if most > fewest:
             chances, firings = (p, x_firings) if x_share > y_share else (q, y_firings)
-            _share_out(most - fewest, chances, firings, randomness, 1.0)
+            share_out(most - fewest, chances, firings, randomness, 1.0)
 
         y, owed = landed(network, y, y_firings), owed - fine
         if not owed or x_time >= end:
             x, owed, x_firings = landed(network, x, x_firings), coarse, [0] * size
             a = network.rates(x)
-    x = _finish(network, coarse, x, x_time, owed, x_firings, end, randomness)
-    return x, _finish(network, fine, y, y_time, fine, [0] * size, end, randomness)
+    x = finish(network, coarse, x, x_time, owed, x_firings, end, randomness)
+    return x, finish(network, fine, y, y_time, fine, [0] * size, end, randomness)

@@ -6,7 +6,8 @@ from collections import defaultdict
 from heapq import heappop, heappush
 from math import inf, log
 
-from benchmarks.loops.network import Network, Randomness, State, choose
+from benchmarks.loops.network import Network
+from vecssa.loops.network import Randomness, State, choose
 
 
 def direct(network: Network, end: float, randomness: Randomness) -> State:

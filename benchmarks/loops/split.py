@@ -4,8 +4,9 @@ from __future__ import annotations
 
 from math import inf, log
 
-from benchmarks.loops.leap import TIE, Rule, landed, next_refresh
-from benchmarks.loops.network import Network, Randomness, State, choose
+from benchmarks.loops.network import Network
+from vecssa.loops.leap import TIE, Rule, landed, next_refresh
+from vecssa.loops.network import Randomness, State, choose
 
 
 def leap_leap(

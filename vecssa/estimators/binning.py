@@ -10,6 +10,8 @@ from vecssa.kernels.arrays import Floats
 from vecssa.model.expression import Number, call
 
 USUAL_BINS = 50
+_CROWDED = 0.22  # an output with this share in one of the shared bins gets bins of its own
+_OWN_BINS = 24
 
 
 def _below(probe: Probe, edge: float | None) -> RowProbe:
@@ -95,6 +97,23 @@ def choose_edges(pilot: Floats, bins: int | None, usual: int = USUAL_BINS) -> Fl
         width = np.ceil(span / (bins or 2 * usual if bins or span <= 2 * usual else usual))
         return low + width * np.arange((bins or np.ceil(span / width)) + 1)
     return np.linspace(low, high, (bins or usual) + 1)
+
+
+def refine_edges(edges: Floats, pilots: Floats) -> Floats:
+    """Split the bins that would hide the shape of any one of `pilots` (output, path), the narrowest first."""
+    samples = [finite for pilot in pilots if (finite := pilot[np.isfinite(pilot)]).size]
+    whole, most = all((sample % 1 == 0).all() for sample in samples), edges.size + 2 * USUAL_BINS
+    for sample in sorted(samples, key=np.std) if len(samples) > 1 else ():
+        values, counts = np.unique(sample, return_counts=True)
+        # An atom, such as the censored paths, is no reason to split a bin.
+        crowded = np.histogram(values, edges, weights=counts.clip(max=sample.size / 20))[0].max()
+        if crowded > _CROWDED * sample.size:
+            own = choose_edges(np.quantile(sample, [0.01, 0.99], method="nearest"), None, _OWN_BINS)
+            own = np.unique(np.rint(own)) if whole else own
+            clear = np.abs(own[:, None] - edges).min(axis=1) >= (own[1] - own[0]) / 2
+            finer = np.union1d(edges, own[clear & (own > edges[0]) & (own < edges[-1])])
+            edges = finer if finer.size <= most else edges
+    return edges
 
 
 def valid_cdf(raw: Floats) -> Floats:

@@ -16,12 +16,17 @@ from vecssa.kernels.arrays import Floats, Integers
 PILOT = 200  # paths from which a level's variance is believed with nothing else to go by
 FEWEST = 32  # paths of a level whose variance something else bounds
 
+KEPT = ("samples", "plain_samples", "coarse_samples")
+
 Report = Callable[[Floats], Floats]
 
 
 @dataclass(frozen=True)
 class BlockSummary:
-    """What a worker sends back: moments with and without controls, and only the samples that are to be kept."""
+    """What a worker sends back: moments with and without controls, and only the samples that are to be kept.
+
+    `kept` is over (kind, output, path). Its kinds are those of `KEPT`.
+    """
 
     paths: int
     moments: Moments
@@ -34,19 +39,24 @@ class BlockSummary:
 
     @classmethod
     def of(cls, samples: Samples, report: Report | None, keep: int) -> BlockSummary:
-        values = report(samples.values) if report else samples.values
+        reported = report or (lambda rows: rows)
+        values = uncontrolled = reported(samples.values)
         moments = plain = Moments.of(values)
         if samples.plain is not samples.values:
-            plain = Moments.of(report(samples.plain) if report else samples.plain)
-        kept, steps = values[:, : max(0, keep)].copy(), samples.steps * samples.paths
+            plain = Moments.of(uncontrolled := reported(samples.plain))
+        first, steps = slice(max(0, keep)), samples.steps * samples.paths
+        kept = np.full((len(KEPT), *values[:, first].shape), np.nan)
+        kept[0], kept[1] = values[:, first], uncontrolled[:, first]
+        if samples.coarse is not None and kept.size:
+            kept[2] = reported(samples.coarse[:, first])
         return cls(
             samples.paths, moments, plain, kept, samples.work, samples.trimmed, steps, samples.snapshots
         )
 
     def among(self, places: Integers, outputs: int) -> BlockSummary:
         """The same at these places among more outputs."""
-        kept = np.full((outputs, self.kept.shape[1]), np.nan)
-        kept[places] = self.kept
+        kept = np.full((len(KEPT), outputs, self.kept.shape[2]), np.nan)
+        kept[:, places] = self.kept
         moments, plain = self.moments.among(places, outputs), self.plain.among(places, outputs)
         return replace(
             self, moments=moments, plain=plain, kept=kept, steps=self.steps * places.size / outputs

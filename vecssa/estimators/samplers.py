@@ -64,7 +64,7 @@ class Term:
 
 @dataclass(frozen=True)
 class Samples:
-    """Samples over (output, path), with and without controls."""
+    """Samples over (output, path), with and without controls. Of pairs, `coarse` is the first side's own."""
 
     values: Floats
     plain: Floats
@@ -73,6 +73,7 @@ class Samples:
     trimmed: int
     steps: float  # of the last term, per lane
     snapshots: Snapshots | None = None
+    coarse: Floats | None = None
 
     @property
     def paths(self) -> int:
@@ -88,6 +89,7 @@ class Samples:
             sum(part.trimmed for part in parts),
             float(np.mean([part.steps for part in parts])),
             parts[0].snapshots,
+            None if parts[0].coarse is None else np.hstack([part.coarse for part in parts]),  # type: ignore[misc]
         )
 
 
@@ -148,7 +150,8 @@ class Sampler:
             values = np.sum([w * half.values for w, half in zip(weights, halves, strict=True)], axis=0)
         work, control_work = sum(half.work for half in halves), sum(half.control_work for half in halves)
         trimmed = sum(half.trimmed for half in halves)
-        return Samples(values, plain, work, control_work, trimmed, halves[-1].steps, halves[-1].snapshots)
+        last, coarse = halves[-1], halves[0].plain if self.coupling else None
+        return Samples(values, plain, work, control_work, trimmed, last.steps, last.snapshots, coarse)
 
     def by_term(
         self, rng: np.random.Generator, first: int, count: int, extra: Callable[[], Observer] | None = None

@@ -41,6 +41,10 @@ class AdaptiveTauLeap(PoissonLeap):
     def __post_init__(self) -> None:
         self._set(xi=positive_number(self.xi, "The control parameter xi"))
 
+    @property
+    def step(self) -> float:
+        return self.xi
+
     def check(self, network: Network) -> None:
         super().check(network)
         if network.endless:

@@ -53,6 +53,11 @@ class Method(Choice, ABC):
         return False
 
     @property
+    def step(self) -> float:
+        """The number that sets how coarse it is, such as `tau`: 0 for exact paths, and NaN if there is none."""
+        return 0.0 if self.exact else np.nan
+
+    @property
     def has_martingale(self) -> bool:
         """Whether the noise that a `Noise` observer reads has mean zero, as control variates need."""
         return True

@@ -49,6 +49,10 @@ class RLeap(Method):
         return self.k == 1
 
     @property
+    def step(self) -> float:
+        return 0.0 if self.exact else float(self.k)
+
+    @property
     def has_martingale(self) -> bool:
         return self.exact  # the time at which a leap lands depends on its own noise
 

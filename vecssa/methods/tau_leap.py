@@ -38,6 +38,10 @@ class TauLeap(PoissonLeap):
     def __post_init__(self) -> None:
         self._set(tau=positive_number(self.tau, "The step tau"))
 
+    @property
+    def step(self) -> float:
+        return self.tau
+
     def check(self, network: Network) -> None:
         super().check(network)
         if network.end > MOST_STEPS * self.tau and not network.endless:

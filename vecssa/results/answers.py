@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from vecssa.kernels.arrays import Floats
+from vecssa.results.estimates import SAMPLES
 
 ROW = "resume_row"
 NOTES = {
@@ -71,7 +72,7 @@ def every_row(result: xr.Dataset, rows: Mapping[str, int]) -> xr.Dataset:
     carried = result["resume_levels"]
     rest = {str(name): carried.sel(resume_figure=name).variable for name in carried["resume_figure"].values}
     variables = {str(name): variable.variable for name, variable in result.data_vars.items()}
-    for name in (*rest, "samples"):
+    for name in (*rest, *(name for name in SAMPLES if name in variables)):
         own = variables[name].transpose(*rows, ...)
         own = xr.Variable((ROW, *own.dims[len(rows) :]), own.values.reshape(-1, *own.shape[len(rows) :]))
         blank = (0 * own[0]).set_dims({**own.sizes, ROW: carried.sizes[ROW]})

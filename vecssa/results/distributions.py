@@ -19,7 +19,7 @@ OWN_NAMES = (
     *("bin", "bin_end", "probability", "cdf", "raw_probability", "raw_cdf", "cdf_half_width"),
     *("below", "above", "quantile", "quantiles", "density"),
 )
-_OF_SAMPLES = ["samples", "level_decoupled", "path"]
+_OF_SAMPLES = [*estimates.SAMPLES, "level_decoupled", "path"]
 
 
 def distribution_dataset(by_row: xr.Dataset, question: Binned, shares: Floats) -> xr.Dataset:

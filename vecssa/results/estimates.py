@@ -11,14 +11,14 @@ import xarray as xr
 from vecssa.errors import warn
 from vecssa.estimators.accuracy import Accuracy
 from vecssa.estimators.driver import Driver
-from vecssa.estimators.levels import SampledLevel
+from vecssa.estimators.levels import KEPT, SampledLevel
 from vecssa.estimators.moments import Moments
 from vecssa.estimators.question import Question
 from vecssa.estimators.solving import Solution
 from vecssa.kernels import plan_costs
 from vecssa.kernels.arrays import Floats
 from vecssa.methods.hybrid import Deterministic
-from vecssa.results.labels import provenance
+from vecssa.results.labels import level_coords, provenance
 
 _BY_LEVEL = {
     "level_mean": ("mean", "mean of the level"),
@@ -28,8 +28,15 @@ _BY_LEVEL = {
     "level_min": ("least", "least sample"),
     "level_max": ("most", "greatest sample"),
 }
+_OF_EACH_SIDE = {
+    "plain_samples": "first samples, without controls",
+    "fine_samples": "statistic on the fine side, without controls",
+    "coarse_samples": "statistic on the coarse side, without controls",
+}
+SAMPLES = ("samples", *_OF_EACH_SIDE)
 OWN_NAMES = (
-    *("estimate", "standard_error", "half_width", "converged", "unbiased", "bias", "samples"),
+    *("estimate", "standard_error", "half_width", "converged", "unbiased", "bias"),
+    *SAMPLES,
     *_BY_LEVEL,
     *(
         "level_plain_variance",
@@ -69,10 +76,7 @@ def estimate_variables(
             {"long_name": text},
         )
 
-    kept = [np.concatenate([np.empty((driver.units.size, 0)), *level.kept], axis=1) for level in levels]
-    samples = np.full((len(levels), max(1, *(each.shape[1] for each in kept)), driver.units.size), np.nan)
-    for padded, each in zip(samples, kept, strict=True):
-        padded[: each.shape[1]] = each.T
+    samples = _kept(driver, "samples")
     half_width = accuracy.score * np.sqrt(driver.guarded_variance())
     controlled = any(term.control for level in levels for term in level.sampler.terms)
     return {
@@ -87,7 +91,7 @@ def estimate_variables(
             [level.plain.variance for level in levels], "variance without controls"
         ),
         "level_decoupled": by_level(
-            [_decoupled(each[:, : None if i else 0]) for i, each in enumerate(kept)],
+            [_decoupled(each[: None if i else 0].T) for i, each in enumerate(samples)],
             "share of pairs that came apart",
         ),
         "level_paths": by_level([level.paths for level in levels], "paths"),
@@ -101,11 +105,32 @@ def estimate_variables(
     }
 
 
+def _kept(driver: Driver, name: str) -> Floats:
+    """Over (level, path, output), with NaN where a level has fewer than the others."""
+    none, kind = np.empty((driver.units.size, 0)), KEPT.index(name)
+    kept = [np.hstack([none, *(block[kind] for block in level.kept)]) for level in driver.levels]
+    samples = np.full((len(kept), max(1, *(each.shape[1] for each in kept)), driver.units.size), np.nan)
+    for padded, each in zip(samples, kept, strict=True):
+        padded[: each.shape[1]] = each.T
+    return samples
+
+
+def _side_variables(driver: Driver, sizes: Mapping[str, int]) -> dict[str, Any]:
+    plain, coarse = _kept(driver, "plain_samples"), _kept(driver, "coarse_samples")
+    fine = plain.copy()
+    fine[1:] += coarse[1:]
+    return {
+        name: (("level", "path", *sizes), each.reshape(*each.shape[:2], *sizes.values()), {"long_name": text})
+        for (name, text), each in zip(_OF_EACH_SIDE.items(), (plain, fine, coarse), strict=True)
+    }
+
+
 def solution_dataset(
     solution: Solution, sizes: Mapping[str, int], coords: Mapping[str, Any], long_name: str, units: str | None
 ) -> xr.Dataset:
     run = solution.run
     variables = estimate_variables(run.driver, solution.accuracy, sizes, long_name, units)
+    variables |= _side_variables(run.driver, sizes)
     sweep, counts = solution.question.ensemble.sweep, run.driver.counts
     if sweep:
         shaped = counts.astype(np.int64).reshape(-1, *sweep.values())
@@ -126,10 +151,7 @@ def solution_dataset(
         )
     if solution.keep:
         coords = {**coords, "path": np.arange(variables["samples"][1].shape[1])}
-    methods = list(map(repr, run.ladder.levels))
-    return xr.Dataset(
-        variables, {**coords, "level": np.arange(len(methods)), "level_method": ("level", methods)}
-    )
+    return xr.Dataset(variables, {**coords, **level_coords(run.ladder.levels, taken={*coords, *sizes})})
 
 
 def solution_attrs(verb: str, solution: Solution, question: Question) -> dict[str, Any]:
@@ -259,5 +281,7 @@ def _restore_level(level: SampledLevel, stored: xr.Dataset, dims: Sequence[str])
     level.plain = Moments(count, mean, flat("level_plain_variance") * (count - 1), third, fourth, least, most)
     level.paths, level.trimmed = paths, int(stored["level_trimmed"])
     level.work = float(stored["level_cost"]) * float(count.mean())
-    samples = stored["samples"].transpose(*dims, "path").values.reshape(mean.size, -1)
-    level.kept = [samples[:, ~np.isnan(samples).all(axis=0)]]
+    # Results of format 1 kept only the samples themselves.
+    kinds = [stored[name] if name in stored else stored["samples"] * np.nan for name in KEPT]
+    kept = np.stack([kind.transpose(*dims, "path").values.reshape(mean.size, -1) for kind in kinds])
+    level.kept = [kept[..., ~np.isnan(kept[0]).all(axis=0)]]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Container, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from vecssa._version import __version__
 from vecssa.execution.seeds import storable_seed
 from vecssa.kernels.arrays import Floats
 from vecssa.kernels.network.ensemble import Ensemble
+from vecssa.methods.base import Method
 from vecssa.model.model import Model
 from vecssa.model.space import SpatialModel
 
@@ -49,6 +51,13 @@ def described(model: Model | SpatialModel, name: str, long_name: str | None = No
     return {"long_name": long_name or name} | (
         {"unit" if "since" in units else "units": units} if units else {}
     )
+
+
+def level_coords(methods: Sequence[Method], taken: Container[str] = ()) -> dict[str, Any]:
+    """Each level's number, method and step. A swept parameter that is called step keeps that name."""
+    coords = {"level": np.arange(len(methods)), "level_method": ("level", list(map(repr, methods)))}
+    step = "level", np.array([method.step for method in methods]), {"long_name": "step"}
+    return coords | ({} if "step" in taken else {"step": step})
 
 
 def space_coords(ensemble: Ensemble) -> dict[str, Any]:

@@ -17,6 +17,7 @@ _NEEDS = {
     "estimate": ("estimate", "half_width"),
     "sensitivity": ("estimate", "half_width"),
     "distribution": ("probability", "half_width"),
+    "study": ("seconds", "events", "method", "style", "paths"),
     "infer": ("weight", "parameter", "draw"),
 }
 
@@ -56,13 +57,27 @@ def species_of(paths: xr.Dataset, chosen: str | Iterable[str] | None = None) -> 
 
 def _is_bookkeeping(variable: xr.DataArray) -> bool:
     # A species may be called trimmed, and its long name is then the same.
-    own = variable.name in ("steps", "trimmed", "stopped_at", "probability_given")
+    own = variable.name in ("steps", "trimmed", "stopped_at", "probability_given", "paired")
     return (own and is_statistic(variable)) or variable.name == "time"
 
 
 def is_statistic(variable: xr.DataArray) -> bool:
     """Whether a variable of simulated paths is anything but a species or an observable."""
     return variable.attrs.get("long_name") != variable.name
+
+
+def unmet(result: xr.Dataset) -> xr.DataArray:
+    """Which estimates fall short of the accuracy. If no interval is too wide, the doubt is about them all."""
+    attrs, value = result.attrs, result["estimate"]
+    if "converged" not in result or result["converged"].all():
+        return xr.zeros_like(value, bool)
+    if "rmse" in attrs and "standard_error" in result:
+        wide = ~(result["standard_error"] <= attrs["rmse"])
+    else:
+        wide = ~(
+            result["half_width"] <= np.maximum(attrs.get("atol", 0.0), attrs.get("rtol", 0.0) * abs(value))
+        )
+    return ((wide if wide.any() else ~wide) & ~result["converged"]).transpose(*value.dims)
 
 
 def joint_bins(result: xr.Dataset) -> list[str]:
@@ -120,3 +135,12 @@ def space_dims(result: xr.Dataset | xr.DataArray) -> list[Hashable]:
     """The dimensions that run over voxels. A swept parameter may be called x too, but is not numbered 0, 1, ..."""
     grid = [dim for dim in "xyz" if dim in result.dims and result[dim].attrs.get("long_name") != dim]
     return ["voxel"] if "voxel" in result.dims else list(grid)
+
+
+def cost_per_event(study: xr.Dataset) -> xr.DataArray:
+    """In nanoseconds, over (method, style, paths), whichever of those have been selected away."""
+    cost, dims = (
+        1e9 * study["seconds"] / study["events"].where(study["events"] > 0),
+        ("method", "style", "paths"),
+    )
+    return cost.expand_dims([dim for dim in dims if dim not in cost.dims]).transpose(*dims)

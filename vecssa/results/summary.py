@@ -14,6 +14,7 @@ import xarray as xr
 from vecssa.inference.proposal import effective_size
 from vecssa.results.answers import NOTES
 from vecssa.results.reading import (
+    cost_per_event,
     inferred_names,
     is_statistic,
     joint_bins,
@@ -58,6 +59,7 @@ def summary(result: xr.Dataset) -> str:
     verb, result = read_result(result)
     attrs = result.attrs
     body = {"simulate": _paths, "couple": _paths, "distribution": _distribution, "infer": _posterior}
+    body |= {"study": _study}
     head = [verb, *(f"{key} {attrs[key]}" for key in ("model", "seed") if key in attrs)]
     facts = [
         f"{key}: {attrs[key]}"
@@ -152,6 +154,8 @@ def _notes(result: xr.Dataset) -> list[str]:
 
 
 def _paths(result: xr.Dataset) -> list[str]:
+    if "paired" in result and "side" in result.dims:
+        result = result.sel(side="fine", drop=True).swap_dims(level="level_method")
     last, when = _last_time(
         result if "path" in result.dims else result.drop_vars("path", errors="ignore").expand_dims("path")
     )
@@ -301,6 +305,26 @@ def _posterior(result: xr.Dataset) -> list[str]:
         return [name, *rounded(mean, spread), *(rounded(each, spread)[0] for each in quantiles)]
 
     return lines + _table(["", "mean", "s.d.", "2.5%", "50%", "97.5%"], map(row, names), len(names))
+
+
+def _study(result: xr.Dataset) -> list[str]:
+    cost = cost_per_event(result)
+    styles = [str(style) for style in cost["style"].values]
+    both = len(styles) == 2
+
+    def rows() -> Iterable[Sequence[str]]:
+        for text, where in places(cost, ["method", "paths"]):
+            part = cost.isel(where)
+            ratio = [f"{_short(part.sel(style='loop') / part.sel(style='array'))}×"] if both else []
+            yield [text, *map(_short, part.values), *ratio]
+
+    lines = _table(["ns an event", *styles, *["gain"] * both], rows(), cost.size // len(styles))
+    if "scalar" in result and "loop" in styles and not result["scalar"].all():
+        which = ", ".join(np.atleast_1d(result["method"].values)[~np.atleast_1d(result["scalar"].values)])
+        lines.append(f"The loop of {which} is the array code, run on one path at a time.")
+    if "timed_paths" in result and (result["timed_paths"] < result["paths"]).any():
+        lines.append("The longer loops were timed on fewer paths, and projected.")
+    return lines
 
 
 def _levels(result: xr.Dataset) -> list[str]:

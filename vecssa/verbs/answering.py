@@ -23,7 +23,7 @@ from vecssa.estimators.statistics import text_of
 from vecssa.methods.base import Method
 from vecssa.methods.direct import Direct
 from vecssa.results.answers import ROW, every_row, first_rows, for_resuming, note_variables, stored_centre
-from vecssa.results.estimates import restore, samples_to_keep, solution_attrs, solution_dataset
+from vecssa.results.estimates import SAMPLES, restore, samples_to_keep, solution_attrs, solution_dataset
 from vecssa.verbs.call import check_reduced
 from vecssa.verbs.questions import Asked
 
@@ -124,7 +124,8 @@ class Answering:
             }
             for name, array in errors.items():
                 result[name] = result[name].copy(data=array[:count].reshape(result[name].shape))
-            result["samples"].attrs["long_name"] += ", of the answer made linear"
+            for name in SAMPLES:
+                result[name].attrs["long_name"] += ", of the answer made linear"
         notes = [(note.name, note.answer) for note in asked.notes]
         result = result.assign(note_variables(notes, values[count:], asked.layout()[0], cells))
         if resumable:

@@ -26,7 +26,7 @@ def collect(job: PathJob, runner: Runner, attrs: dict[str, Any]) -> xr.Dataset:
     values = sum(math.prod(each.voxels) * (times if each.timed else 1) for each in job.variables.values())
     cure = "Ask for fewer paths, times or species, or stream it to disk with chunks=."
     check_fits(
-        8.0 * len(job.methods) * values * (job.columns + min(job.columns, job.ensemble.network.block_width)),
+        8.0 * job.sides * values * (job.columns + min(job.columns, job.ensemble.network.block_width)),
         cure,
     )
     gathered = _Conditioned(job) if GIVEN in job.labels else _Gathered(job)

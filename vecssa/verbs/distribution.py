@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from vecssa.errors import ModelError, finite_array, shorten, warn, warns_once, whole_number
 from vecssa.estimators.accuracy import Accuracy
 from vecssa.estimators.between_paths import BetweenPaths, Joint
-from vecssa.estimators.binning import USUAL_BINS, Binned, JointlyBinned, choose_edges
+from vecssa.estimators.binning import USUAL_BINS, Binned, JointlyBinned, choose_edges, refine_edges
 from vecssa.estimators.centring import run_pilot
 from vecssa.estimators.multilevel import Multilevel
 from vecssa.estimators.question import Question
@@ -207,4 +207,7 @@ def _find_edges(
         found.append(
             choose_edges(finite if finite.size else np.zeros(1), bins, usual) if edges is None else edges
         )
+    if len(wanted) == 1 and wanted[0][1] is None:
+        each = np.where(rows[count] > 0, rows[:count], np.nan) if given else rows[:count]
+        found = [refine_edges(found[0], each.reshape(-1, each.shape[-1]))]
     return found, bool((values == np.rint(values)).all())

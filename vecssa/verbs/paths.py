@@ -28,10 +28,11 @@ from vecssa.kernels.network.kinetics import FOR_EVER, RUNNING
 from vecssa.kernels.network.large_arrays import evaluate_large
 from vecssa.kernels.observe.event_log import EventLog
 from vecssa.kernels.observe.observers import States
+from vecssa.kernels.run import RunStats
 from vecssa.methods.base import Method
 from vecssa.model.expression import TIME, Expression, Symbol, call, names_in, substitute
 from vecssa.model.space import SpatialModel
-from vecssa.results.labels import described, shared_coords, space_coords
+from vecssa.results.labels import described, level_coords, shared_coords, space_coords
 from vecssa.verbs.call import VerbCall
 from vecssa.verbs.questions import read_statistics
 from vecssa.verbs.starts import ASSIGNED
@@ -39,6 +40,8 @@ from vecssa.verbs.starts import ASSIGNED
 Arrays = dict[str, NDArray[Any]]  # by variable, each over (side, column, ...)
 GIVEN = "@given"
 _NUMBER = "@number"  # of a path among all that were made, which says what it drew
+SIDES = ["coarse", "fine"]
+_BLANK: dict[type, float] = {np.float64: np.nan, np.int64: 0}
 _STOPPED, _WHEN_STOPPED = "time at which the path stopped", call("where", RUNNING, np.nan, STOPPED)
 
 
@@ -122,7 +125,7 @@ class Recording:
         self,
         ensemble: Ensemble,
         paths: int | None,
-        methods: Sequence[Method],
+        levels: Sequence[Sequence[Method]],
         coupling: Coupling | None,
         every_event: bool = False,
     ) -> PathJob:
@@ -151,7 +154,7 @@ class Recording:
         question = Question(ensemble, times, list(probes.values()))
         grid = None if every_event else call.times
         count = _read_paths(paths, ensemble)
-        return PathJob(question, list(probes), outputs, grid, count, tuple(methods), coupling, call.seed, key)
+        return PathJob(question, list(probes), outputs, grid, count, levels, coupling, call.seed, key)
 
 
 def _read_paths(paths: int | None, ensemble: Ensemble) -> int:
@@ -166,7 +169,8 @@ def _read_paths(paths: int | None, ensemble: Ensemble) -> int:
 class PathJob:
     """Everything that a worker needs to make any block of a call. Without `times`, every event is kept.
 
-    `outputs` are the species and observables, and `labels` name the rows of the `question`.
+    `outputs` are the species and observables, and `labels` name the rows of the `question`. Each of the `levels`
+    is one method, or a coarse and a fine. A ladder has several, whose paths are independent.
     """
 
     question: Question
@@ -174,7 +178,7 @@ class PathJob:
     outputs: Mapping[str, Expression]
     times: Floats | None
     paths: int
-    methods: tuple[Method, ...]  # one, or a coarse and a fine
+    levels: Sequence[Sequence[Method]]
     coupling: Coupling | None
     seed: int
     key: tuple[int, ...]
@@ -187,6 +191,15 @@ class PathJob:
     @property
     def columns(self) -> int:
         return self.paths * self.ensemble.points
+
+    @property
+    def methods(self) -> list[Method]:
+        return [method for level in self.levels for method in level]
+
+    @property
+    def sides(self) -> int:
+        """The length of each array's first axis. A ladder's base level has a blank coarse side."""
+        return 2 * len(self.levels) if self.coupling else 1
 
     def blocks(self) -> list[tuple[int, int]]:
         return split_evenly(0, self.columns, self.ensemble.network.block_width)
@@ -216,7 +229,6 @@ class PathJob:
         """Near a deadline, it may give only its first columns."""
         slots = slice(*self.slots)
         network, question, times = self.ensemble.network, self.question, self.question.readings[slots]
-        rng = stream(self.seed, Purpose.PATHS, first, *self.key)
         state = self.ensemble.start(np.arange(first, first + count))
         names = sorted(names_in(*self.outputs.values()) - {TIME.name})
         rows, cutoff = network.rows_of(names), Cutoff(count, fewest=min(count, self.ensemble.points))
@@ -233,11 +245,11 @@ class PathJob:
             Side(method, network, state, [log, *filter(None, record), *doubts, cutoff.observer()])
             for method, log, record in zip(self.methods, logs, records, strict=True)
         ]
-        all_stats = self.coupling.run(sides[0], sides[1], rng) if self.coupling else [sides[0].run_alone(rng)]
+        all_stats = self._run(sides, first)
 
         arrays: Arrays = {}
-        done = cutoff.paths
-        for side, (log, record, stats) in enumerate(zip(logs, records, all_stats, strict=True)):
+        done, blank = cutoff.paths, self.sides - len(sides)
+        for side, (log, record, stats) in enumerate(zip(logs, records, all_stats, strict=True), blank):
             when, values = log.padded() if isinstance(log, EventLog) else (times[:, None], log.values)
             when, values = when[:, :done], values[..., :done]
             known = {**network.readings(names, values), TIME.name: when}
@@ -256,24 +268,37 @@ class PathJob:
                     shape = *variable.voxels, *values.shape[1:]
                     found[name] = np.broadcast_to(evaluate_large(self.outputs[name], known), shape)
                 if name not in arrays:
-                    arrays[name] = np.empty((len(sides), *found[name].shape[::-1]), variable.dtype)
+                    arrays[name] = np.empty((self.sides, *found[name].shape[::-1]), variable.dtype)
+                    arrays[name][:blank] = -1 if name in self.outputs else _BLANK[variable.dtype]
                 arrays[name][side] = found[name].T
         return arrays
+
+    def _run(self, sides: list[Side], first: int) -> list[RunStats]:
+        """The finest level goes first, so that a deadline is met at its pace."""
+        all_stats: list[RunStats] = []
+        for number, level in reversed(list(enumerate(self.levels))):
+            rng = stream(self.seed, Purpose.PATHS, first, *self.key, *[0, number] * bool(number))
+            *coarse, fine = sides[: len(sides) - len(all_stats)][-len(level) :]
+            if self.coupling and coarse:
+                all_stats[:0] = self.coupling.run(coarse[0], fine, rng)
+            else:
+                all_stats[:0] = [fine.run_alone(rng)]
+        return all_stats
 
     def dataset(self, arrays: Mapping[str, Any], attrs: dict[str, Any]) -> xr.Dataset:
         """Label whole paths' worth of columns. The arrays may be NumPy's or Dask's."""
         sweep, model = self.ensemble.sweep, self.ensemble.model
         paths = arrays["steps"].shape[1] // self.ensemble.points
-        dropped = ["level"] * (not self.coupling) + ["time"] * (
-            self.times is not None and not self.times.ndim
-        )
+        leading = self._leading_coords()
+        sizes = {dim: len(leading[dim]) for dim in ("level", "side") if dim in leading}
+        dropped = ["time"] * (self.times is not None and not self.times.ndim)
         variables = {}
         for name, array in arrays.items():
             along = {"event" if self.times is None else "time": array.shape[2]} if array.ndim > 2 else {}
             along |= self.ensemble.space if name in self.outputs else {}
-            shaped = array.reshape(len(self.methods), paths, *sweep.values(), *along.values())
-            shaped = np.moveaxis(shaped, 1, 1 + len(sweep))
-            dims, long_name = ["level", *sweep, "path", *along], self.variables[name].long_name
+            shaped = array.reshape(*sizes.values(), paths, *sweep.values(), *along.values())
+            shaped = np.moveaxis(shaped, len(sizes), len(sizes) + len(sweep))
+            dims, long_name = [*sizes, *sweep, "path", *along], self.variables[name].long_name
             variables[name] = (
                 [dim for dim in dims if dim not in dropped],
                 shaped[tuple(0 if dim in dropped else slice(None) for dim in dims)],
@@ -290,9 +315,19 @@ class PathJob:
             labels = described(model, draw.label, f"{draw.label}, drawn from {draw.text}")
             coords[draw.label] = dimensions, drawn.astype(np.int64) if is_count else drawn, labels
         coords |= {"path": np.arange(paths), **space_coords(self.ensemble)}
-        coords |= {"level": ["coarse", "fine"]} if self.coupling else {}
+        coords |= leading
+        if "side" in sizes:
+            paired = np.array([len(level) == 2 for level in self.levels])
+            variables["paired"] = ["level"], paired, {"long_name": "whether the level has a coarse side"}
         if self.times is None:
             coords["event"] = np.arange(arrays["time"].shape[2])
             attrs = attrs | {"last_event": coords["event"].size - 1}
         coords |= {label: variables.pop(label) for label in self.labels if label.startswith(ASSIGNED)}
         return xr.Dataset(variables, coords, attrs)
+
+    def _leading_coords(self) -> dict[str, Any]:
+        if not self.coupling:
+            return {}
+        if len(self.levels[0]) == 2:
+            return {"level": SIDES}
+        return level_coords([level[-1] for level in self.levels], self.ensemble.coords) | {"side": SIDES}

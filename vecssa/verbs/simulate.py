@@ -118,7 +118,7 @@ def simulate(
     ensemble = call.ensemble(recording.own_names, recording.everything)
     check_reduced([chosen], ensemble, recording.everything)
     chosen.check(ensemble.network)
-    job = recording.job(ensemble, paths, [chosen], None, every_event)
+    job = recording.job(ensemble, paths, [[chosen]], None, every_event)
     attrs = call.attrs(
         ensemble,
         method=repr(chosen),

@@ -92,7 +92,7 @@ def read_start(start: object) -> Start:
                 "that paths begin with, use initial=."
             )
         return Start(0.0 if start is None else finite_number(start, "start"))
-    if start.attrs.get("verb") not in ("simulate", "couple") or "level" in start.dims:
+    if start.attrs.get("verb") not in ("simulate", "couple") or {"level", "side"} & {*start.dims}:
         made = (
             f"vs.{start.attrs['verb']}" if "verb" in start.attrs else "something else, or has lost its attrs"
         )
@@ -120,11 +120,17 @@ def read_start(start: object) -> Start:
             "start= had delayed products in flight, which it does not hold. Simulate from the beginning."
         )
     own = [str(name) for name in last.coords if str(name).startswith(ASSIGNED)]
-    last = last.reset_coords(own).drop_vars(["time", "path", "event", "level"], errors="ignore")
+    labels = ["time", "path", "event", "level"]
+    labels += ["side", "step", "level_method"] * ("level_method" in last.coords)
+    last = last.reset_coords(own).drop_vars(labels, errors="ignore")
     parameters = {
         name: last.coords.get(value) if isinstance(value, str) else value
         for name, value in record["parameters"].items()
     }
+    if "paired" in last and "level_method" in start.coords and (start["side"] == "coarse") > last["paired"]:
+        raise ModelError(
+            "start= is the coarse side of a ladder's base level, which is blank. Select side='fine'."
+        )
     states = {str(name): values for name, values in last.data_vars.items()}
     until = start.attrs.get("until")
     return Start(

@@ -12,6 +12,7 @@ from vecssa.results.plots.distributions import draw_distribution, draw_posterior
 from vecssa.results.plots.estimates import draw_estimate, draw_sensitivity
 from vecssa.results.plots.levels import draw_levels
 from vecssa.results.plots.paths import draw_paths
+from vecssa.results.plots.studies import draw_study
 from vecssa.results.reading import read_result
 
 
@@ -38,6 +39,7 @@ def plot(result: xr.Dataset, *, species: str | Iterable[str] | None = None, ax: 
     if species is not None:
         raise ModelError(f"species= is for simulated paths. Choose from a result of vs.{verb} with .sel().")
     draw = {"sensitivity": draw_sensitivity, "distribution": draw_distribution, "infer": draw_posterior}
+    draw |= {"study": draw_study}
     return draw.get(verb, draw_estimate)(result, ax)
 
 

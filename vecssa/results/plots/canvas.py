@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 import textwrap
 from collections.abc import Hashable, Sequence
@@ -17,6 +18,8 @@ LITERAL = {"parse_math": False, "usetex": False}
 _MOST_PANELS = 36
 _MOST_LINES = 400
 _MOST_IN_LEGEND = 10
+_LETTERS_PER_INCH = 14
+_MOST_FRAMES = 4  # times at which a grid is drawn
 
 
 def panels(count: int, ax: Any, columns: int = 3, height: float | None = None) -> list[Any]:
@@ -34,15 +37,29 @@ def panels(count: int, ax: Any, columns: int = 3, height: float | None = None) -
         return given[:count]
     if count > _MOST_PANELS:
         raise ModelError(f"This picture would have {count} panels. Choose a part with species= or .sel().")
-    columns = 2 if count == 4 else min(count, columns)
+    columns = 2 if (count, columns) == (4, 3) else min(count, columns)
     rows = math.ceil(count / columns)
     size = (6.4, height or 4.0) if count == 1 else (3.9 * columns, (height or 3.0) * rows)
     figure = pyplot.figure(figsize=size, layout="constrained")
     return [figure.add_subplot(rows, columns, number + 1) for number in range(count)]
 
 
+class Panels(np.ndarray):
+    """An array of Axes that also acts as its first, so that `vs.plot(result).figure` works for any picture."""
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_") or not self.size:
+            raise AttributeError(name)
+        return getattr(self.flat[0], name)
+
+
 def returned(axes: Sequence[Any]) -> Any:
-    return axes[0] if len(axes) == 1 else np.array(axes, dtype=object)
+    return axes[0] if len(axes) == 1 else np.array(axes, dtype=object).view(Panels)
+
+
+def has_room(ax: Any, count: int) -> bool:
+    """Whether a picture may be spread over this many panels."""
+    return count <= _MOST_PANELS if ax is None else count <= np.size(ax)
 
 
 def name_axes(ax: Any, x: str, y: str, title: str = "") -> None:
@@ -67,6 +84,13 @@ def when(result: xr.Dataset | xr.DataArray) -> str:
 def censored(result: xr.Dataset) -> str:
     share = float(result["censored"].max()) if "censored" in result.data_vars else 0.0
     return f"{'up to ' * (result['censored'].size > 1)}{100 * share:.3g}% censored" if share > 0 else ""
+
+
+def mark_censored(ax: Any, time: float, share: float, colour: Any = "0.3") -> None:
+    """A line in place of the spike of paths that had not made their passage by `time`."""
+    ax.axvline(time, color=colour, linestyle=":")
+    place = {"transform": ax.get_xaxis_transform(), "rotation": 90, "ha": "right", "va": "center"}
+    ax.text(time, 0.5, f"{100 * share:.3g}% censored", color=colour, fontsize="small", **place)
 
 
 def before_the_end(result: xr.Dataset) -> xr.Dataset:
@@ -96,7 +120,7 @@ def next_colour(ax: Any) -> Any:
 
 
 def legend(ax: Any, artists: Sequence[Any]) -> None:
-    """Of a long sweep, only some points are named."""
+    """Across the top, with the axis stretched to keep the data below it. Of a long sweep, some points are named."""
     artists = [
         artist for artist in artists if artist.get_label() and not artist.get_label().startswith("_child")
     ]
@@ -104,10 +128,29 @@ def legend(ax: Any, artists: Sequence[Any]) -> None:
         return
     if len(artists) > _MOST_IN_LEGEND:
         artists = [artists[round(index)] for index in np.linspace(0, len(artists) - 1, 6)]
+    texts = [textwrap.shorten(artist.get_label(), 48, placeholder=" ...") for artist in artists]
+    texts = [
+        text if len(text) > 4 else artist.get_label()[:48]
+        for text, artist in zip(texts, artists, strict=True)
+    ]
+    letters = _LETTERS_PER_INCH * ax.bbox.width / ax.figure.dpi
+    columns = max(1, int(letters // (max(map(len, texts)) + 6)))
+    style = {
+        "fontsize": "small",
+        "frameon": False,
+        "handlelength": 1.6,
+        "columnspacing": 1.0,
+        "handletextpad": 0.5,
+    }
     # Matplotlib would drop a label that starts with an underscore, so the labels go in afterwards.
-    box = ax.legend(artists, ["?"] * len(artists), fontsize="small", framealpha=0.6, loc="best")
-    for text, artist in zip(box.get_texts(), artists, strict=True):
-        text.set(text=artist.get_label(), **LITERAL)
+    box = ax.legend(artists, ["?"] * len(artists), loc="upper left", ncols=columns, labelspacing=0.3, **style)
+    for written, text in zip(box.get_texts(), texts, strict=True):
+        written.set(text=text, **LITERAL)
+    box.set_in_layout(False)
+    share = min(0.6, 1.2 * box.get_window_extent().height / ax.bbox.height + 0.02)
+    scale = ax.yaxis.get_transform()
+    low, high = scale.transform(ax.get_ylim())
+    ax.set_ylim(top=scale.inverted().transform([low + (high - low) / (1 - share)])[0], auto=None)
 
 
 def positions(ax: Any, coordinate: xr.DataArray) -> Any:
@@ -143,13 +186,21 @@ def draw_map(
         values[x].values, values[y].values, values.values, shading="nearest", vmax=top, rasterized=True
     )
     ax.figure.colorbar(mesh, ax=ax, extend="max" if top else "neither").set_label(_wrapped(text), **LITERAL)
+    for name, dim in (("x", x), ("y", y)):
+        ax.locator_params(name, integer=values[dim].dtype.kind == "i")
     name_axes(ax, label(values[x]), label(values[y]), title)
 
 
-def flattened(values: xr.DataArray, space: Sequence[Hashable]) -> tuple[xr.DataArray, str]:
-    """A grid's last time, averaged along any third direction, and words that say so."""
-    values = values.isel(time=-1) if "time" in values.dims else values
-    note = when(values)
-    return (
-        (values.mean([space[2]]), joined(note, f"mean over {space[2]}")) if len(space) > 2 else (values, note)
-    )
+def draw_grids(
+    grids: Sequence[tuple[xr.DataArray, str, str]], space: Sequence[Hashable], ax: Any
+) -> list[Any]:
+    """Each grid, with its name and title, as a row of maps at a few times. A third direction is averaged out."""
+    times = grids[0][0].sizes.get("time", 1)
+    count = next((n for n in range(min(times, _MOST_FRAMES), 1, -1) if has_room(ax, n * len(grids))), 1)
+    frames = np.rint(np.linspace(times - 1, 0, count)[::-1]).astype(int)
+    axes = panels(count * len(grids), ax, count if count > 1 else 3)
+    for panel, ((values, name, title), frame) in zip(axes, itertools.product(grids, frames), strict=True):
+        values = values.isel(time=frame, missing_dims="ignore")
+        title = joined(title, when(values), *(f"mean over {dim}" for dim in space[2:]))
+        draw_map(panel, values.mean(list(space[2:]), keep_attrs=True), space[0], space[1], name, title)
+    return axes

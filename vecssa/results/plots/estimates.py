@@ -10,13 +10,15 @@ import numpy as np
 import xarray as xr
 
 from vecssa.results.plots import canvas
-from vecssa.results.reading import label, places, space_dims
+from vecssa.results.reading import label, places, space_dims, unmet
 
 _MOST_BARS = 30
+_UNMET = "accuracy not met"
 
 
 def _outputs(result: xr.Dataset) -> xr.Dataset:
     outputs = result[["estimate", "half_width", *["censored"] * ("censored" in result.data_vars)]]
+    outputs["unmet"] = unmet(result)
     return outputs.squeeze([dim for dim in ("time",) if outputs.sizes.get(dim) == 1])
 
 
@@ -41,19 +43,20 @@ def draw_estimate(result: xr.Dataset, ax: Any) -> Any:
         apart = [dim for dim in dims if dim not in (*space, "time")]
     along = space[0] if space else "time" if "time" in rest else max(rest, key=result.sizes.__getitem__)
     cells = list(places(result, apart))
+    note = _UNMET * bool(result["unmet"].any())
+    if len(space) > 1:
+        grids = [(result["estimate"].isel(at), _axis(result.isel(at), text), note) for text, at in cells]
+        return canvas.returned(canvas.draw_grids(grids, space, ax))
     axes = canvas.panels(len(cells), ax)
     for panel, (text, where) in zip(axes, cells, strict=True):
         part = result.isel(where)
         axis = _axis(part, text)
-        if len(space) > 1:
-            values, note = canvas.flattened(part["estimate"], space)
-            canvas.draw_map(panel, values, space[0], space[1], axis, note)
-        elif as_map:
-            canvas.draw_map(panel, canvas.before_the_end(part)["estimate"], along, "time", axis, "")
+        if as_map:
+            canvas.draw_map(panel, canvas.before_the_end(part)["estimate"], along, "time", axis, note)
         else:
             curves = _curves(panel, part, along, [dim for dim in rest if dim != along])
             canvas.name_axes(panel, label(part[along]), axis, _title(part))
-            canvas.legend(panel, curves if panel is axes[0] else [])
+            canvas.legend(panel, [each for each in curves if panel is axes[0] or each.get_label() == _UNMET])
     return canvas.returned(axes)
 
 
@@ -75,7 +78,16 @@ def _curves(ax: Any, result: xr.Dataset, along: Hashable, others: Sequence[Hasha
         if finite.sizes[along] < result.sizes[along]:
             ax.axhline(float(result["estimate"].isel(where)[-1]), color=colour, linestyle="--", linewidth=1)
         curves.append(canvas.band(ax, x, value, (value - error, value + error), colour, text, x.size < 15))
-    return curves
+    value, short = (finite[name].transpose(*others, along).values for name in ("estimate", "unmet"))
+    return curves + _mark_unmet(ax, np.broadcast_to(x, value.shape)[short], value[short])
+
+
+def _mark_unmet(ax: Any, x: Any, y: Any) -> list[Any]:
+    return (
+        ax.plot(x, y, "x", color="C3", markersize=8 if x.size < 30 else 4, label=_UNMET, zorder=5)
+        if x.size
+        else []
+    )
 
 
 def _rows(result: xr.Dataset) -> tuple[list[str], Any, Any]:
@@ -94,7 +106,11 @@ def _points(result: xr.Dataset, ax: Any) -> Any:
     if "baseline" in result.attrs:
         panel.axvline(0, color="0.3", linewidth=0.8)
     panel.ticklabel_format(axis="x", useOffset=False)
-    canvas.name_axes(panel, _axis(result, ""), "", _title(result))
+    short = np.flatnonzero(result["unmet"].transpose(*result["estimate"].dims).values)
+    _mark_unmet(panel, value[short], short)
+    canvas.name_axes(
+        panel, _axis(result, ""), "", canvas.joined(_title(result), f"×: {_UNMET}" * bool(short.size))
+    )
     return panel
 
 

@@ -10,6 +10,7 @@ import xarray as xr
 
 from vecssa.errors import ModelError
 from vecssa.results.plots import canvas
+from vecssa.results.plots.scales import by_scale, oscillates
 from vecssa.results.reading import is_statistic, label, places, space_dims, species_of, units_of
 
 _MOST_SPECIES = 10
@@ -17,6 +18,7 @@ _MOST_LAZY_PATHS = 1000
 _ENOUGH_FOR_A_BAND = 10
 _SHOWN = 3  # single paths behind a band
 _QUANTILES = (0.05, 0.95)
+_SIDES = ["coarse", "fine"]
 
 
 def draw_paths(result: xr.Dataset, species: str | Iterable[str] | None, ax: Any) -> Any:
@@ -33,6 +35,8 @@ def draw_paths(result: xr.Dataset, species: str | Iterable[str] | None, ax: Any)
         species is None and "stopped_at" in result and "time" not in result.dims and "stopped_at" not in names
     ):
         names.append("stopped_at")
+    if "paired" in result and "side" in result.dims:
+        result = _levels_with_pairs(result)
     result = canvas.before_the_end(result[names + ["time"] * ("time" in result.data_vars)])
     if "path" not in result.dims:
         result = result.drop_vars("path", errors="ignore").expand_dims("path")
@@ -44,8 +48,8 @@ def draw_paths(result: xr.Dataset, species: str | Iterable[str] | None, ax: Any)
     others = [dim for dim in result[names[0]].dims if dim not in ("path", along, *space)]
     if spread_out := [name for name in names if space and space[0] in result[name].dims]:
         axes = _in_space(result, spread_out, space, others, ax)
-    elif "level" in others and result.sizes["level"] == 2:
-        axes = _pairs(result, names, along, [dim for dim in others if dim != "level"], ax)
+    elif sides := [dim for dim in others if dim in ("level", "side") and [*result[dim].values] == _SIDES]:
+        axes = _pairs(result, names, along, sides[0], [dim for dim in others if dim != sides[0]], ax)
     elif along or others:
         axes = _curves(result, names, along or others[0], others[along is None :], note, ax)
     else:
@@ -53,10 +57,19 @@ def draw_paths(result: xr.Dataset, species: str | Iterable[str] | None, ax: Any)
     return canvas.returned(axes)
 
 
+def _levels_with_pairs(ladder: xr.Dataset) -> xr.Dataset:
+    """A base level on its own is drawn as plain paths."""
+    if not ladder["paired"].any():
+        return ladder.sel(side="fine", drop=True)
+    if "level" not in ladder.dims:
+        return ladder
+    return ladder.isel(level=ladder["paired"].values)
+
+
 def _curves(
     result: xr.Dataset, names: list[str], along: Hashable, others: Sequence[Hashable], note: str, ax: Any
 ) -> list[Any]:
-    """Species share a panel, unless colour is needed for a sweep."""
+    """Species of one scale share a panel, unless they oscillate or colour is needed for a sweep."""
     count = result.sizes["path"]
     banded = along != "event" and (count >= _ENOUGH_FOR_A_BAND or (along != "time" and count > 1))
     shown = min(count, _SHOWN if along == "event" else count)
@@ -66,7 +79,12 @@ def _curves(
     apart = [
         name for name in names if others or ("long_name" in result[name].attrs and is_statistic(result[name]))
     ]
-    groups = [group for group in ([n for n in names if n not in apart], *([name] for name in apart)) if group]
+    rest = [name for name in names if name not in apart]
+    swinging = [name for name in rest if banded and along == "time" and oscillates(result[name])]
+    groups = by_scale(result, [name for name in rest if name not in swinging]) + [[name] for name in swinging]
+    if not canvas.has_room(ax, len(groups) + len(apart)):
+        groups = [rest] if rest else []
+    groups += [[name] for name in apart]
     axes = canvas.panels(len(groups), ax)
     for panel, group in zip(axes, groups, strict=True):
         curves = []
@@ -79,8 +97,8 @@ def _curves(
                     curves.append(_single_paths(panel, part, name, shown, colour, 1.0 if shown == 1 else 0.7))
                     curves[-1].set_label(text)
                     continue
-                if along == "time" and not others:
-                    _single_paths(panel, part, name, _SHOWN, colour, 0.35)
+                if along == "time" and not others and name not in swinging:
+                    _single_paths(panel, part, name, 1 if len(group) > 1 else _SHOWN, colour, 0.35)
                 values = part[name].transpose("path", along).values
                 x, ends = canvas.positions(panel, part[along]), np.quantile(values, _QUANTILES, axis=0)
                 curves.append(
@@ -88,6 +106,10 @@ def _curves(
                         panel, x, values.mean(axis=0), ends, colour, text, along != "time" and x.size < 15
                     )
                 )
+                if name in swinging:
+                    curves[-1].set(linestyle="--", linewidth=0.8, label=f"{name}, mean")
+                    curves.append(_single_paths(panel, part, name, 1, colour, 1.0))
+                    curves[-1].set(linewidth=1.4, label=f"{name}, one path")
         x_name = "time" if along == "event" else along
         canvas.name_axes(
             panel,
@@ -95,7 +117,7 @@ def _curves(
             _counts(result, group),
             canvas.joined(title, canvas.when(result), note),
         )
-        if panel is axes[0]:
+        if (panel is axes[0] and others) or (len(curves) > 1 and not others):
             canvas.legend(panel, curves)
     return axes
 
@@ -140,18 +162,27 @@ def _histograms(result: xr.Dataset, names: list[str], ax: Any) -> list[Any]:
         if values.dtype.kind == "i":  # bins that held unequal numbers of integers would look like a comb
             width = -(-(np.ptp(values) + 1) // bins)
             bins = np.arange(values.min(), values.max() + width + 1, width) - 0.5
+        cut_off = values == float(result.get("time", np.nan))
+        if label(result[name]).startswith("first passage") and cut_off.any():
+            values = values[~cut_off]
+            canvas.mark_censored(panel, float(result["time"]), cut_off.mean())
         panel.hist(values, bins)
         canvas.name_axes(panel, label(result[name]), "paths", canvas.when(result))
     return axes
 
 
 def _pairs(
-    result: xr.Dataset, names: list[str], along: str | None, others: Sequence[Hashable], ax: Any
+    result: xr.Dataset,
+    names: list[str],
+    along: str | None,
+    sides: Hashable,
+    others: Sequence[Hashable],
+    ax: Any,
 ) -> list[Any]:
     cells = [(name, *place) for name in names for place in places(result, others)]
     axes = canvas.panels(len(cells), ax)
     for panel, (name, text, where) in zip(axes, cells, strict=True):
-        coarse, fine = (result.isel(where).isel(level=side) for side in (0, 1))
+        coarse, fine = (result.isel(where).isel({sides: side}) for side in (0, 1))
         if along is None:
             panel.scatter(
                 fine[name].values, coarse[name].values, s=8, alpha=0.5, linewidths=0, rasterized=True
@@ -163,14 +194,14 @@ def _pairs(
             )
             continue
         for index in reversed(range(min(_SHOWN, result.sizes["path"]))):
-            sides = [
+            lines = [
                 _single_paths(panel, side.isel(path=[index]), name, 1, f"C{index}", 1.0, style)
                 for side, style in ((fine, "-"), (coarse, "--"))
             ]
-        sides[0].set_label("fine")
-        sides[1].set_label("coarse")
+        lines[0].set_label("fine")
+        lines[1].set_label("coarse")
         canvas.name_axes(panel, label(result["time"]), label(result[name]), text)
-        canvas.legend(panel, sides if panel is axes[0] else [])
+        canvas.legend(panel, lines if panel is axes[0] else [])
     return axes
 
 
@@ -181,14 +212,18 @@ def _in_space(
         raise ModelError("A map needs the same times on every path. Simulate on a grid of times to draw one.")
     cells = [(name, *place) for name in names for place in places(result, others)]
     count = result.sizes["path"]
+    averaged = f"mean of {count:,} paths" * (count > 1)
+    if len(space) > 1:
+        grids = [
+            (result[name].isel(where).mean("path"), label(result[name]), canvas.joined(text, averaged))
+            for name, text, where in cells
+        ]
+        return canvas.draw_grids(grids, space, ax)
     axes = canvas.panels(len(cells), ax)
     for panel, (name, text, where) in zip(axes, cells, strict=True):
         values, axis = result[name].isel(where), label(result[name])
-        mean, title = values.mean("path"), f"mean of {count:,} paths" * (count > 1)
-        if len(space) > 1:
-            mean, note = canvas.flattened(mean, space)
-            canvas.draw_map(panel, mean, space[0], space[1], axis, canvas.joined(text, title, note))
-        elif "time" in mean.dims:
+        mean, title = values.mean("path"), averaged
+        if "time" in mean.dims:
             canvas.draw_map(panel, mean, space[0], "time", axis, canvas.joined(text, title))
         else:
             ends = np.quantile(values.transpose("path", ...).values, _QUANTILES, axis=0)

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from math import floor, inf
 
-from benchmarks.loops.network import Network, Rates, State
+from vecssa.loops.network import Rates, ScalarNetwork, State
 
 Rule = Callable[[State, Rates, float], float]  # (state, propensities, time) to the time of the next refresh
 
@@ -16,7 +16,7 @@ def fixed_rule(tau: float) -> Rule:
     return lambda x, a, t: (floor(t * TIE / tau) + 1) * tau
 
 
-def adaptive_rule(network: Network, xi: float) -> Rule:
+def adaptive_rule(network: ScalarNetwork, xi: float) -> Rule:
     """Equation 4.12: the mean and the spread of each count's change stay within its allowance."""
     touching: list[list[tuple[int, int]]] = [[] for _ in network.species]
     for j, change in enumerate(network.changes):
@@ -44,7 +44,7 @@ def next_refresh(rule: Rule, x: State, a: Rates, t: float, end: float) -> float:
     return stop if stop * TIE < end else end
 
 
-def landed(network: Network, x: State, firings: Sequence[int], attempt: int = 1) -> State:
+def landed(network: ScalarNetwork, x: State, firings: Sequence[int], attempt: int = 1) -> State:
     """The state after a leap. Channels that overdraw a species are cut in proportion (section 4.6.1)."""
     after = x[:]
     for count, change in zip(firings, network.changes):

@@ -5,11 +5,11 @@ from __future__ import annotations
 from collections.abc import Callable
 from math import inf, log
 
-from benchmarks.loops.leap import Rule, landed, next_refresh
-from benchmarks.loops.network import Network, Randomness, State, choose
+from vecssa.loops.leap import Rule, landed, next_refresh
+from vecssa.loops.network import Randomness, ScalarNetwork, State, choose
 
 
-def direct(network: Network, end: float, randomness: Randomness) -> State:
+def direct(network: ScalarNetwork, end: float, randomness: Randomness) -> State:
     """Algorithm 2.1."""
     uniform, fire = randomness.uniform, network.fire
     x, t = network.start[:], 0.0
@@ -23,7 +23,7 @@ def direct(network: Network, end: float, randomness: Randomness) -> State:
 
 
 def next_reaction(
-    network: Network, end: float, randomness: Randomness, wait: Callable[[int], float] | None = None
+    network: ScalarNetwork, end: float, randomness: Randomness, wait: Callable[[int], float] | None = None
 ) -> State:
     """Algorithm 2.2. `wait(j)` gives the gap to the next arrival of channel j's unit-rate process."""
     uniform, fire, dependents = randomness.uniform, network.fire, network.dependents
@@ -46,7 +46,7 @@ def next_reaction(
 
 
 def tau_leap(
-    network: Network,
+    network: ScalarNetwork,
     rule: Rule,
     end: float,
     randomness: Randomness,
