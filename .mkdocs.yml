@@ -39,6 +39,7 @@ nav:
   - Reference:
       - methods.md
       - migrating.md
+      - extending.md
       - api.md
       - limits.md
       - performance.md

@@ -65,12 +65,12 @@ def test_a_notebook_runs_and_draws(path, tmp_path):
 
 
 @pytest.mark.docs
-@pytest.mark.parametrize(
-    "verb", [vs.simulate, vs.estimate, vs.sensitivity, vs.distribution], ids=lambda f: f.__name__
-)
-def test_a_docstrings_example_prints_what_it_says(verb):
-    (example,) = doctest.DocTestFinder().find(verb, globs={})
+@pytest.mark.parametrize("name", sorted(set(vs.__all__) - {"__version__"}))
+def test_every_public_name_has_an_example_that_prints_what_it_says(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    example = doctest.DocTestParser().get_doctest(getattr(vs, name).__doc__, {}, name, None, 0)
     outcome = doctest.DocTestRunner().run(example)
+    pyplot.close("all")
     assert outcome.attempted and not outcome.failed
 
 
