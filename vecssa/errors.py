@@ -27,15 +27,42 @@ _Result = TypeVar("_Result")
 
 
 class ModelError(ValueError):
-    """The model, or an argument of a call, is at fault."""
+    """The model, or an argument of a call, is at fault.
+
+    Examples
+    --------
+    >>> import vecssa as vs
+    >>> vs.TauLeap(-1)  # doctest: +IGNORE_EXCEPTION_DETAIL
+    Traceback (most recent call last):
+    vecssa.errors.ModelError: The step tau must be positive.
+    """
 
 
 class SimulationError(RuntimeError):
-    """A run reached a state from which it cannot go on."""
+    """A run reached a state from which it cannot go on.
+
+    Examples
+    --------
+    >>> import vecssa as vs
+    >>> explosive = vs.Model({"X": 9}, [vs.Reaction("2 X -> 3 X", rate=1)])
+    >>> try:
+    ...     vs.simulate(explosive, 9, method=vs.TauLeap(0.1), paths=1)
+    ... except vs.SimulationError as error:
+    ...     print("2 X -> 3 X" in str(error))
+    True
+    """
 
 
 class VecssaWarning(UserWarning):
-    """A result came back, but there is reason to doubt it."""
+    """A result came back, but there is reason to doubt it.
+
+    Examples
+    --------
+    >>> import vecssa as vs
+    >>> import warnings
+    >>> with warnings.catch_warnings(action="ignore", category=vs.VecssaWarning):
+    ...     paths = vs.simulate(vs.examples.michaelis_menten(), 50, method=vs.TauLeap(25), paths=10)
+    """
 
 
 @dataclass

@@ -1,6 +1,12 @@
 """The case studies of Lester (2017), and two classics, as functions that return models.
 
 Mass action has no factor 1/2 here, as in the thesis.
+
+Examples
+--------
+>>> import vecssa as vs
+>>> list(vs.examples.gene_network().species)
+['M', 'P', 'D']
 """
 
 from __future__ import annotations

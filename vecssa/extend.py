@@ -12,7 +12,7 @@ A leap that takes about `events` reactions at a time. Every verb, coupling and l
 ...     events: float
 ...     def next_refresh(self, network, state, rates, now):
 ...         return now + self.events / rates.sum(axis=0)
->>> vs.simulate(vs.examples.michaelis_menten(), 50, method=EvenLeap(20), paths=10, seed=1).attrs["method"]
+>>> vs.simulate(vs.examples.michaelis_menten(), 10, method=EvenLeap(20), paths=10, seed=1).attrs["method"]
 'EvenLeap(events=20)'
 """
 

@@ -29,6 +29,14 @@ class SplitPropensity(TabledCoupling):
     References
     ----------
     Lester (2017), Algorithms 3.1, 3.2, 4.2 and 6.1.
+
+    Examples
+    --------
+    >>> import vecssa as vs
+    >>> decay = vs.Model({"X": 1000}, [vs.Reaction("X ->", rate=1)])
+    >>> pairs = vs.couple(decay, 1, coarse=vs.TauLeap(0.1), coupling=vs.SplitPropensity(), paths=1000, seed=1)["X"]
+    >>> bool(pairs.diff("level").var() < pairs.var("path").min())
+    True
     """
 
 
@@ -48,6 +56,14 @@ class CommonProcess(TabledCoupling):
     References
     ----------
     Lester (2017), Algorithms 5.1 to 5.4, 6.2 and 6.3, and section 6.2.3.
+
+    Examples
+    --------
+    >>> import vecssa as vs
+    >>> decay = vs.Model({"X": 1000}, [vs.Reaction("X ->", rate=1)])
+    >>> pairs = vs.couple(decay, 1, coarse=vs.TauLeap(0.1), coupling=vs.CommonProcess(), paths=1000, seed=1)["X"]
+    >>> bool(pairs.diff("level").var() < pairs.var("path").min())
+    True
     """
 
     mesh: float | Sequence[float] | None = None
@@ -79,6 +95,13 @@ class GroupedSampling(TabledCoupling):
     References
     ----------
     Lester (2017), Algorithm 6.4.
+
+    Examples
+    --------
+    >>> import vecssa as vs
+    >>> line = vs.SpatialModel(vs.Model({"A": 9}, [], {"d": 1}), vs.Grid(3), jumps={"A": "d"})
+    >>> vs.sensitivity(line, "A[0]", 1, wrt="d", step=0.2, coupling=vs.GroupedSampling(), paths=50).attrs["coupling"]
+    'GroupedSampling()'
     """
 
 
@@ -98,6 +121,13 @@ class MultiChoice(TabledCoupling):
     References
     ----------
     Lester (2017), Algorithms 6.5 and 6.6.
+
+    Examples
+    --------
+    >>> import vecssa as vs
+    >>> line = vs.SpatialModel(vs.Model({"A": 9}, [], {"d": 1}), vs.Grid(3), jumps={"A": "d"})
+    >>> vs.sensitivity(line, "A[0]", 1, wrt="d", step=0.2, coupling=vs.MultiChoice(13), paths=50).attrs["coupling"]
+    'MultiChoice(threshold=13)'
     """
 
     threshold: float
@@ -113,7 +143,16 @@ class MultiChoice(TabledCoupling):
 
 @dataclass(frozen=True, repr=False)
 class Independent(Coupling):
-    """Run the two sides on separate noise. It joins any two methods, and their variances add."""
+    """Run the two sides on separate noise. It joins any two methods, and their variances add.
+
+    Examples
+    --------
+    >>> import vecssa as vs
+    >>> decay = vs.Model({"X": 1000}, [vs.Reaction("X ->", rate=1)])
+    >>> pairs = vs.couple(decay, 1, coarse=vs.TauLeap(0.1), coupling=vs.Independent(), paths=1000, seed=1)["X"]
+    >>> bool(pairs.diff("level").var() < pairs.var("path").min())
+    False
+    """
 
     def run(self, coarse: Side, fine: Side, rng: np.random.Generator) -> tuple[RunStats, RunStats]:
         return coarse.run_alone(rng), fine.run_alone(rng)

@@ -37,6 +37,14 @@ class Multilevel(Choice):
     References
     ----------
     Lester (2017), chapters 3 to 5.
+
+    Examples
+    --------
+    >>> import vecssa as vs
+    >>> decay = vs.Model({"X": 1000}, [vs.Reaction("X ->", rate=1)])
+    >>> ladder = vs.Multilevel([vs.TauLeap(0.5), vs.TauLeap(0.1), vs.Direct()])
+    >>> round(float(vs.estimate(decay, "X", 1, method=ladder, atol=1, seed=1)["estimate"]), -1)
+    370.0
     """
 
     levels: Sequence[Method]

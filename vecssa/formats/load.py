@@ -48,10 +48,11 @@ def load_model(
 
     Examples
     --------
-    >>> model = load_model("X => ; k * X; X = 100; k = 0.5")
+    >>> import vecssa as vs
+    >>> model = vs.load_model("X => ; k * X; X = 100; k = 0.5")
     >>> dict(model.species), dict(model.parameters)
     ({'X': 100}, {'k': 0.5})
-    >>> load_model("2 A => ; k * A^2; A = 5; k = 1", falling_factorials=True).reactions[0].propensity
+    >>> vs.load_model("2 A => ; k * A^2; A = 5; k = 1", falling_factorials=True).reactions[0].propensity
     'k * A * (A - 1)'
     """
     amounts = check_choice(amounts)

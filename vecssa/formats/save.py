@@ -47,6 +47,13 @@ def save_model(model: Model, path: str | os.PathLike[str]) -> None:
         It must have no reaction delays, which SBML cannot express.
     path : str or path
         The file is gzipped if its name ends in ``.gz``.
+
+    Examples
+    --------
+    >>> import vecssa as vs
+    >>> vs.save_model(vs.examples.gene_network(), "gene.xml")
+    >>> list(vs.load_model("gene.xml").species)
+    ['M', 'P', 'D']
     """
     if not isinstance(model, Model):
         raise ModelError(f"save_model writes a well-mixed vs.Model, not a {type(model).__name__}.")

@@ -34,6 +34,13 @@ class AdaptiveTauLeap(PoissonLeap):
     References
     ----------
     Lester (2017), Algorithm 4.1 and equation 4.12.
+
+    Examples
+    --------
+    >>> import vecssa as vs
+    >>> decay = vs.Model({"X": 1000}, [vs.Reaction("X ->", rate=1)])
+    >>> round(float(vs.simulate(decay, 1, method=vs.AdaptiveTauLeap(0.1), paths=1000, seed=1)["X"].mean()), -1)
+    350.0
     """
 
     xi: float

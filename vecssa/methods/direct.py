@@ -21,6 +21,13 @@ class Direct(ExactMethod):
     References
     ----------
     Lester (2017), Algorithm 2.1.
+
+    Examples
+    --------
+    >>> import vecssa as vs
+    >>> decay = vs.Model({"X": 1000}, [vs.Reaction("X ->", rate=1)])
+    >>> round(float(vs.simulate(decay, 1, method=vs.Direct(), paths=1000, seed=1)["X"].mean()), -1)
+    370.0
     """
 
     def stepper(self, network: Network, rng: np.random.Generator, width: int) -> Stepper:

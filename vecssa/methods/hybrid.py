@@ -84,6 +84,14 @@ class Hybrid(_Flowing):
     References
     ----------
     Lester (2017), section 7.2.2.
+
+    Examples
+    --------
+    >>> import vecssa as vs
+    >>> gene = vs.Model({"G": 0, "P": 0}, [vs.Reaction("-> G", rate=1), vs.Reaction("G -> G + P", rate=99)])
+    >>> paths = vs.simulate(gene, 1, method=vs.Hybrid(["G -> G + P"]), paths=20, seed=1)
+    >>> bool((paths["G"] % 1 == 0).all()), bool((paths["P"] % 1 == 0).all())
+    (True, False)
     """
 
     deterministic: Sequence[str | int]
@@ -117,6 +125,13 @@ class Deterministic(_Flowing):
     ----------
     tolerance : float
         The ODE solver's error in one step, relative to the count plus one.
+
+    Examples
+    --------
+    >>> import vecssa as vs
+    >>> decay = vs.Model({"X": 1000}, [vs.Reaction("X ->", rate=1)])
+    >>> round(float(vs.simulate(decay, 1, method=vs.Deterministic(), paths=1)["X"][0]))
+    368
     """
 
     tolerance: float = 1e-8

@@ -22,6 +22,13 @@ class NextReaction(ExactMethod):
     References
     ----------
     Lester (2017), Algorithm 2.2; Anderson (2007), J. Chem. Phys. 127, 214107.
+
+    Examples
+    --------
+    >>> import vecssa as vs
+    >>> decay = vs.Model({"X": 1000}, [vs.Reaction("X ->", rate=1)])
+    >>> round(float(vs.simulate(decay, 1, method=vs.NextReaction(), paths=1000, seed=1)["X"].mean()), -1)
+    370.0
     """
 
     def stepper(self, network: Network, rng: np.random.Generator, width: int) -> Stepper:

@@ -32,6 +32,13 @@ class RLeap(Method):
     References
     ----------
     Lester (2017), Algorithm 2.4.
+
+    Examples
+    --------
+    >>> import vecssa as vs
+    >>> decay = vs.Model({"X": 1000}, [vs.Reaction("X ->", rate=1)])
+    >>> round(float(vs.simulate(decay, 1, method=vs.RLeap(200), paths=1000, seed=1)["X"].mean()), -1)
+    310.0
     """
 
     k: int

@@ -55,6 +55,15 @@ class Reduced(Simplified):
     References
     ----------
     Lester (2017), section 7.2.2.
+
+    Examples
+    --------
+    >>> import vecssa as vs
+    >>> full = vs.Model({"M": 0, "P": 0}, [vs.Reaction("-> M", rate=9), vs.Reaction("M -> P", rate=100)])
+    >>> direct = vs.Model({"P": 0}, [vs.Reaction("-> P", rate=9)])
+    >>> ladder = vs.Multilevel([vs.Reduced(direct, channels={"-> P": "-> M"}), vs.Direct()])
+    >>> round(float(vs.estimate(full, "P", 1, method=ladder, atol=0.2, seed=1)["estimate"]))
+    9
     """
 
     model: Model

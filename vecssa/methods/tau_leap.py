@@ -31,6 +31,13 @@ class TauLeap(PoissonLeap):
     References
     ----------
     Lester (2017), Algorithm 2.3.
+
+    Examples
+    --------
+    >>> import vecssa as vs
+    >>> decay = vs.Model({"X": 1000}, [vs.Reaction("X ->", rate=1)])
+    >>> round(float(vs.simulate(decay, 1, method=vs.TauLeap(0.5), paths=1000, seed=1)["X"].mean()), -1)
+    250.0
     """
 
     tau: float

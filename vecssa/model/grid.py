@@ -28,6 +28,12 @@ class Grid:
     boundary : str or tuple
         ``"reflecting"``, ``"absorbing"`` or ``"periodic"``. Give one for each axis to let them differ, and a pair
         in place of any of those for an axis's two ends.
+
+    Examples
+    --------
+    >>> import vecssa as vs
+    >>> vs.Grid((4, 3)).shape
+    (4, 3)
     """
 
     shape: tuple[int, ...]

@@ -61,6 +61,13 @@ class Model(ModelParts):
         Labels for plots, such as ``{"time": "s"}``. They change no number.
     notes : sequence of str, optional
         Remarks shown with the model. `load_model` lists here the choices that it made.
+
+    Examples
+    --------
+    >>> import vecssa as vs
+    >>> queue = vs.Model({"X": 0}, [vs.Reaction("-> X", rate="k"), vs.Reaction("X ->", rate=1)], {"k": 10})
+    >>> queue.parameters["k"]
+    10.0
     """
 
     def __init__(

@@ -65,7 +65,8 @@ class Reaction:
 
     Examples
     --------
-    >>> Reaction("G -> G + P", rate=2, burst="geometric(5)")
+    >>> import vecssa as vs
+    >>> vs.Reaction("G -> G + P", rate=2, burst="geometric(5)")
     Reaction('G -> G + P', rate=2, burst='geometric(5)')
     """
 

@@ -57,6 +57,13 @@ class SpatialModel:
     References
     ----------
     Lester (2017), section 2.5.
+
+    Examples
+    --------
+    >>> import vecssa as vs
+    >>> line = vs.SpatialModel(vs.Model({"A": 0}, []), vs.Grid(3), jumps={"A": 1}, initial={"A": [9, 0, 0]})
+    >>> int(vs.simulate(line, 1, paths=1)["A"].sum())
+    9
     """
 
     model: Model

@@ -32,6 +32,13 @@ def plot(result: xr.Dataset, *, species: str | Iterable[str] | None = None, ax: 
     -------
     matplotlib Axes
         Or an array of them, if the picture has several panels.
+
+    Examples
+    --------
+    >>> import vecssa as vs
+    >>> paths = vs.simulate(vs.examples.michaelis_menten(), range(50), paths=20, seed=1)
+    >>> vs.plot(paths, species="P").get_ylabel()
+    'P'
     """
     verb, result = read_result(result)
     if verb in ("simulate", "couple"):
@@ -48,6 +55,13 @@ def plot_levels(result: xr.Dataset, *, ax: Any = None) -> Any:
 
     For a posterior, it draws each level's tolerance, acceptance, paths and cost. `ax` takes four Axes, and an
     array of four is returned.
+
+    Examples
+    --------
+    >>> import vecssa as vs
+    >>> ladder = vs.Multilevel.geometric(1, 2, 2)
+    >>> vs.plot_levels(vs.estimate(vs.examples.michaelis_menten(), "P", 20, method=ladder, paths=99)).shape
+    (4,)
     """
     verb, result = read_result(result)
     if "level_paths" not in result or "level" not in result.dims:
