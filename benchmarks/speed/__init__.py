@@ -1,1 +1,1 @@
-"""The speed and memory targets. Run ``python -m benchmarks.speed``."""
+"""Speed and memory. Run ``python -m benchmarks.speed``."""

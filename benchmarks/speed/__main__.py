@@ -1,9 +1,9 @@
-"""Time vecssa beside rebop, libRoadRunner, bngsim and GillesPy2, on one thread, and judge each target.
+"""Time vecssa beside rebop, libRoadRunner, bngsim and GillesPy2, on one thread, and check each figure.
 
     python -m benchmarks.speed                  # everything, in about half an hour
     python -m benchmarks.speed cases sweep      # just these sections
 
-It exits with 1 if a target is missed. Run nothing else on the machine meanwhile.
+It exits with 1 if a figure is past its limit. Run nothing else on the machine meanwhile.
 """
 
 from __future__ import annotations
@@ -23,7 +23,7 @@ from benchmarks.speed import (
     scaling,
     space,
 )
-from benchmarks.speed.targets import PATHS, Settings
+from benchmarks.speed.checks import PATHS, Settings
 from benchmarks.timing import machine, one_thread, print_table, timed
 
 SECTIONS = {
@@ -68,7 +68,7 @@ def main(arguments: list[str] | None = None) -> int:
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument("sections", nargs="*", help=f"any of {', '.join(SECTIONS)} (default: all)")
-    parser.add_argument("--paths", type=int, default=PATHS, help="the targets are stated for %(default)s")
+    parser.add_argument("--paths", type=int, default=PATHS, help="the limits hold for %(default)s")
     parser.add_argument("--rounds", type=int, default=3, help="how often each call is timed")
     parser.add_argument("--full", action="store_true", help="shorten no horizon and leave out no peer")
     options = parser.parse_args(arguments)
@@ -80,17 +80,17 @@ def main(arguments: list[str] | None = None) -> int:
     print(
         f"{machine()}\nOne thread, {settings.paths:,} paths, medians of {settings.rounds} interleaved rounds."
     )
-    targets = []
+    checks = []
     with one_thread():
         for name in options.sections or SECTIONS:
             print(f"\n## {name}\n\n{SECTIONS[name].__doc__}", flush=True)
             seconds, found = timed(lambda name=name: SECTIONS[name](settings))
-            targets += found
+            checks += found
             print(f"({seconds:.0f} s)")
-    print("\n## Targets")
-    rows = [(each.what, each.measured, f"{each.side} {each.limit:g}", each.met) for each in targets]
-    print_table(["", "measured", "target", ""], rows)
-    return int(not all(each.met for each in targets))
+    print("\n## Checks")
+    rows = [(each.what, each.measured, f"{each.side} {each.limit:g}", each.met) for each in checks]
+    print_table(["", "measured", "limit", ""], rows)
+    return int(not all(each.met for each in checks))
 
 
 if __name__ == "__main__":

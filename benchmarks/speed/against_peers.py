@@ -13,7 +13,7 @@ from benchmarks import dsmts, published
 from benchmarks.cases import CASES
 from benchmarks.peers import PEERS, QUICK_TO_BUILD, fastest_peer
 from benchmarks.race import LARGEST_GAP, Race, horizon, race
-from benchmarks.speed.targets import PATHS, Settings, Target
+from benchmarks.speed.checks import PATHS, Check, Settings
 from benchmarks.timing import print_table, timed
 
 GENE = CASES["gene_network"]
@@ -48,24 +48,24 @@ def _race_each(
     return {name: found.speed_up for name, found in races.items()}
 
 
-def _worst(what: str, speed_ups: Mapping[str, float]) -> Target:
+def _worst(what: str, speed_ups: Mapping[str, float]) -> Check:
     name = list(speed_ups)[np.argmin(list(speed_ups.values()))]  # a NaN comes first
-    return Target(f"Direct's speed-up on the worst {what} ({name})", speed_ups[name], "at least", 1)
+    return Check(f"Direct's speed-up on the worst {what} ({name})", speed_ups[name], "at least", 1)
 
 
-def cases(settings: Settings) -> list[Target]:
+def cases(settings: Settings) -> list[Check]:
     """Direct() on the case studies, in ns per event. The speed-up is over the fastest peer."""
     problems = {name: (case.model, case.end, case.statistic) for name, case in CASES.items()}
     speed_ups = _race_each(problems, settings, 20_000)
     mean = float(np.exp(np.log(list(speed_ups.values())).mean()))
     return [
-        Target("Direct's speed-up on the gene network", speed_ups["gene_network"], "at least", 1.2),
-        Target("Direct's speed-up on the case studies, geometric mean", mean, "at least", 2),
+        Check("Direct's speed-up on the gene network", speed_ups["gene_network"], "at least", 1.2),
+        Check("Direct's speed-up on the case studies, geometric mean", mean, "at least", 2),
         _worst("case study", speed_ups),
     ]
 
 
-def published_models(settings: Settings) -> list[Target]:
+def published_models(settings: Settings) -> list[Check]:
     """Direct() on the published models, in ns per event."""
     problems = {
         name: (each.load(), each.end_time, each.watch) for name, each in published.published().items()
@@ -76,7 +76,7 @@ def published_models(settings: Settings) -> list[Target]:
     return [_worst("published model", _race_each(problems, settings, 2000))]
 
 
-def test_suite(settings: Settings) -> list[Target]:
+def test_suite(settings: Settings) -> list[Check]:
     """The 39 DSMTS cases together, in seconds. vecssa reports all 51 times, and the peers only the last."""
     if not dsmts.FOLDER.is_dir():
         print(f"Skipped: {dsmts.FOLDER} is missing.")
@@ -105,22 +105,22 @@ def test_suite(settings: Settings) -> list[Target]:
         print(f"The means differ in cases {differing}.")
     if not settings.full:
         print("Each case is timed once, and GillesPy2 is left out. --full does it all.")
-    return [Target("Direct's speed-up on the DSMTS", sums["all"][1] / sums["all"][0], "at least", 1)]
+    return [Check("Direct's speed-up on the DSMTS", sums["all"][1] / sums["all"][0], "at least", 1)]
 
 
-def few_paths(settings: Settings) -> list[Target]:
+def few_paths(settings: Settings) -> list[Check]:
     """Whole calls for a few paths of the gene network, in ms per path."""
-    rows, targets = [], []
+    rows, checks = [], []
     for paths, calls, limit in ((1, 40, 5), (100, 2, 3)):
         found = race(GENE.model, GENE.end, GENE.statistic, paths, settings.rounds, calls=calls)
         theirs = found.theirs.get(found.fastest, math.nan)
         rows.append((paths, 1e3 * found.ours, found.fastest, 1e3 * theirs))
-        targets.append(Target(f"{paths} path(s): cost over the peer's", 1 / found.speed_up, "at most", limit))
+        checks.append(Check(f"{paths} path(s): cost over the peer's", 1 / found.speed_up, "at most", limit))
     print_table(["paths", "vecssa", "fastest peer", "its cost"], rows)
-    return targets
+    return checks
 
 
-def ladder(settings: Settings) -> list[Target]:
+def ladder(settings: Settings) -> list[Check]:
     """The thesis's ladder for the gene network (tau0 = 1/9, M = 3, L = 5), timed once, between two runs of the peer."""
     atol = math.sqrt(PATHS / settings.paths)
     method = vs.Multilevel.geometric(1 / 9, 3, 5)
@@ -145,4 +145,4 @@ def ladder(settings: Settings) -> list[Target]:
     print("The peer's time is its measured cost per path, times the paths that the known variance calls for.")
     right = half_width <= atol and abs(estimate - GENE.value) < LARGEST_GAP * error
     gain = needed * per_path / seconds if right else math.nan
-    return [Target("The gene ladder's speed-up over the peer's plain Monte Carlo", gain, "at least", 50)]
+    return [Check("The gene ladder's speed-up over the peer's plain Monte Carlo", gain, "at least", 50)]

@@ -18,7 +18,7 @@ from benchmarks import published
 from benchmarks.cases import CASES, LOGISTIC_TIME_AVERAGE, Case
 from benchmarks.peers import PEERS, QUICK_TO_BUILD, fastest_peer
 from benchmarks.race import LARGEST_GAP, horizon
-from benchmarks.speed.targets import Settings, Target
+from benchmarks.speed.checks import Check, Settings
 from benchmarks.timing import interleave, print_table, timed
 
 SCORE = stats.norm.isf(0.025)
@@ -55,9 +55,9 @@ def _plan(result: xr.Dataset) -> str:
     return f"{result.sizes['level']} level(s), {weights} controls"
 
 
-def planner(settings: Settings) -> list[Target]:
+def planner(settings: Settings) -> list[Check]:
     """estimate() with nothing else said, against the fastest peer's plain Monte Carlo, projected from its cost."""
-    targets = []
+    checks = []
     vs.estimate(GENE.model, "D", 1, atol=10, seed=0)  # imports are not timed
 
     def rows() -> Iterator[list[object]]:
@@ -71,16 +71,16 @@ def planner(settings: Settings) -> list[Target]:
                 result["standard_error"], case.standard_error
             )
             gain = theirs / seconds if result["converged"] and not gap > LARGEST_GAP else math.nan
-            targets.append(Target(f"Speed-up of the automatic estimate: {name}", gain, "at least", least))
+            checks.append(Check(f"Speed-up of the automatic estimate: {name}", gain, "at least", least))
             yield [name, f"{float(result['estimate']):.7g} ± {atol:g}", _plan(result), seconds, theirs, gain]
 
     print_table(["problem", "estimate", "plan", "seconds", "peer, projected", "speed-up"], rows())
     birth_death = vs.Model({"X": 10}, [R("-> X", rate=10), R("X ->", rate=1)])
     easy = timed(lambda: vs.estimate(birth_death, "X", 10, rtol=0.01, seed=1))[0]
-    return [*targets, Target("Seconds for a birth–death mean to 1%", easy, "at most", 0.5)]
+    return [*checks, Check("Seconds for a birth–death mean to 1%", easy, "at most", 0.5)]
 
 
-def overhead(settings: Settings) -> list[Target]:
+def overhead(settings: Settings) -> list[Check]:
     """The automatic plan against plain Direct(), on jobs sized to take Direct() about ten seconds."""
     problems = {
         name: (each.load(), each.end_time, each.watch) for name, each in published.published().items()
@@ -115,11 +115,11 @@ def overhead(settings: Settings) -> list[Target]:
     print_table(["model", "until", "plan", "automatic", "Direct", "ratio"], rows())
     worst = max(ratios, key=ratios.__getitem__)
     return [
-        Target(f"The automatic plan's cost over Direct's, at worst ({worst})", ratios[worst], "at most", 1.3)
+        Check(f"The automatic plan's cost over Direct's, at worst ({worst})", ratios[worst], "at most", 1.3)
     ]
 
 
-def ladders(settings: Settings) -> list[Target]:
+def ladders(settings: Settings) -> list[Check]:
     """The automatic plan against the best of nine ladders with controls, found by trying, in seconds."""
     ratios, rows = {}, []
     for name, atol in (("gene_network", 0.5), ("mapk", 0.4), ("logistic", 0.03)):
@@ -148,23 +148,23 @@ def ladders(settings: Settings) -> list[Target]:
         rows.append([name, automatic, best, tried.get(best), ratios[name]])
     print_table(["model", "automatic", "best tried", "its seconds", "ratio"], rows)
     return [
-        Target(
+        Check(
             "The automatic plan's cost over the best ladder's, at worst", max(ratios.values()), "at most", 2
         )
     ]
 
 
-def distribution(settings: Settings) -> list[Target]:
+def distribution(settings: Settings) -> list[Check]:
     """The gene network's CDF at 50 points to ± 0.001, against the fastest peer's plain Monte Carlo, projected."""
     edges = np.linspace(1000, 7000, 50)
     call = partial(vs.distribution, GENE.model, "D", 1, bins=edges, atol=0.001, seed=1, progress=False)
     seconds, result, per_path = between_peer_runs(GENE.model, 1, call)
     theirs = per_path * float((result["cdf"] * (1 - result["cdf"])).max()) * (SCORE / 0.001) ** 2
     print_table(["plan", "seconds", "peer, projected"], [(_plan(result), seconds, theirs)])
-    return [Target("Speed-up of the gene network's CDF", theirs / seconds, "at least", 50)]
+    return [Check("Speed-up of the gene network's CDF", theirs / seconds, "at least", 50)]
 
 
-def reduced(settings: Settings) -> list[Target]:
+def reduced(settings: Settings) -> list[Check]:
     """Michaelis–Menten with fast binding, to ± 0.05, by a reduced level and by Direct()."""
     reactions = [R("E + S <-> ES", rate=(1, 100)), R("ES -> E + P", rate=1, name="catalysis")]
     full = vs.Model({"S": 300, "E": 10, "ES": 0, "P": 0}, reactions)
@@ -184,10 +184,10 @@ def reduced(settings: Settings) -> list[Target]:
         ours["standard_error"], exact["standard_error"]
     )
     gain = times.ratio("Direct", "reduced") if gap < LARGEST_GAP else math.nan
-    return [Target("Speed-up of the reduced level over Direct", gain, "at least", 10)]
+    return [Check("Speed-up of the reduced level over Direct", gain, "at least", 10)]
 
 
-def inference(settings: Settings) -> list[Target]:
+def inference(settings: Settings) -> list[Check]:
     """Three parameters of an SEIR epidemic, against rejection ABC over the fastest peer, to one effective size."""
     reactions = [
         R("S + I -> E + I", rate="beta / 1000"),
@@ -223,4 +223,4 @@ def inference(settings: Settings) -> list[Target]:
         ],
     )
     print("The peer's time is its cost per event, times the events of whole paths from the prior.")
-    return [Target("Speed-up of infer over rejection ABC on the peer", theirs / seconds, "at least", 20)]
+    return [Check("Speed-up of infer over rejection ABC on the peer", theirs / seconds, "at least", 20)]

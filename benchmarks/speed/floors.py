@@ -15,7 +15,7 @@ import numpy as np
 
 import vecssa as vs
 from benchmarks.cases import CASES
-from benchmarks.speed.targets import Settings, Target
+from benchmarks.speed.checks import Check, Settings
 from benchmarks.timing import interleave, print_table, timed
 from benchmarks.workloads import Workload, every_kernel
 from vecssa.execution import seeds
@@ -56,12 +56,12 @@ def _poisson_row(name: str, settings: Settings) -> tuple[str, float, float, floa
     )
 
 
-def poisson(settings: Settings) -> list[Target]:
+def poisson(settings: Settings) -> list[Check]:
     """A whole TauLeap run of 128 steps against bare Generator.poisson calls for the same means, in ns per draw."""
     rows = [_poisson_row(name, settings) for name in LEAPING_CASES]
     print_table(["model", "TauLeap", "Generator.poisson", "ratio"], rows)
     name, *_, worst = max(rows, key=lambda row: row[-1])
-    return [Target(f"TauLeap's cost over bare Poisson draws, at worst ({name})", worst, "at most", 0.8)]
+    return [Check(f"TauLeap's cost over bare Poisson draws, at worst ({name})", worst, "at most", 0.8)]
 
 
 class Stopwatch:
@@ -121,7 +121,7 @@ def _floor_row(name: str, workload: Workload, settings: Settings) -> tuple[str, 
     return name, cost, floor, cost / floor
 
 
-def random_numbers(settings: Settings) -> list[Target]:
+def random_numbers(settings: Settings) -> list[Check]:
     """Each kernel's cost, and the part of the same run that made its random numbers, in ns per exact event."""
     workloads = every_kernel()
     rows = (_floor_row(name, workload, settings) for name, workload in workloads.items())

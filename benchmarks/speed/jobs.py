@@ -17,7 +17,7 @@ from scipy import stats
 import vecssa as vs
 from benchmarks.published import Published, published
 from benchmarks.race import LARGEST_GAP
-from benchmarks.speed.targets import Settings, Target
+from benchmarks.speed.checks import Check, Settings
 from benchmarks.timing import print_table, timed
 
 SCORE = stats.norm.isf(0.025)
@@ -69,19 +69,19 @@ def _jobs(seconds: float, name: str, models: Sequence[str] = MODELS) -> list[flo
     return gains or [math.nan]
 
 
-def one_minute(settings: Settings) -> list[Target]:
+def one_minute(settings: Settings) -> list[Check]:
     """estimate() on published models, to the accuracy that takes Direct() a minute."""
     gains = _jobs(60, "one-minute")
     return [
-        Target("Gain on the one-minute job, geometric mean", float(stats.gmean(gains)), "at least", 15),
-        Target("Gain on the one-minute job, at worst", float(np.min(gains)), "at least", 2),
+        Check("Gain on the one-minute job, geometric mean", float(stats.gmean(gains)), "at least", 15),
+        Check("Gain on the one-minute job, at worst", float(np.min(gains)), "at least", 2),
     ]
 
 
-def ten_minutes(settings: Settings) -> list[Target]:
+def ten_minutes(settings: Settings) -> list[Check]:
     """The same to the accuracy that takes Direct() ten minutes."""
     gain = float(stats.gmean(_jobs(600, "ten-minute")))
-    return [Target("Gain on the ten-minute job, geometric mean", gain, "at least", 40)]
+    return [Check("Gain on the ten-minute job, geometric mean", gain, "at least", 40)]
 
 
 def seasonal_seir() -> vs.Model:
@@ -90,7 +90,7 @@ def seasonal_seir() -> vs.Model:
     return vs.Model({"S": 999_995, "E": 0, "I": 5, "R": 0}, [infection, *rest])
 
 
-def outbreak(settings: Settings) -> list[Target]:
+def outbreak(settings: Settings) -> list[Check]:
     """A seasonal SEIR of a million people from five cases: the mean total infected to 0.1%, against Direct()."""
     model = seasonal_seir()
     seconds, result = timed(partial(vs.estimate, model, "R", 365, rtol=0.001, seed=1, progress=False))
@@ -105,4 +105,4 @@ def outbreak(settings: Settings) -> list[Target]:
     row = f"{mean:.6g} ± {float(result['half_width']):.2g}", plan_of(result), seconds, direct
     print_table(["estimate", "plan", "seconds", "Direct, projected"], [row])
     gain = direct / seconds if result["converged"] and result["unbiased"] else math.nan
-    return [Target("Gain on the seasonal SEIR of a million", gain, "at least", 100)]
+    return [Check("Gain on the seasonal SEIR of a million", gain, "at least", 100)]

@@ -7,14 +7,14 @@ from functools import partial
 
 import vecssa as vs
 from benchmarks.cases import CASES
-from benchmarks.speed.targets import Settings, Target
+from benchmarks.speed.checks import Check, Settings
 from benchmarks.timing import interleave, paths_within, print_table
 from benchmarks.workloads import every_kernel
 
 GENE = CASES["gene_network"]
 
 
-def pairs(settings: Settings) -> list[Target]:
+def pairs(settings: Settings) -> list[Check]:
     """A pair of the gene network's paths over its finer side alone."""
     kinds = {
         "tau–tau": (vs.TauLeap(1 / 27), vs.TauLeap(1 / 81)),
@@ -38,13 +38,13 @@ def pairs(settings: Settings) -> list[Target]:
         ratios[name] = [timings.ratio(coupling, "alone") for coupling in limits]
     print_table(["pair", *map(repr, limits)], [(name, *each) for name, each in ratios.items()])
     return [
-        Target(f"A pair's cost over its finer side: {name}, {coupling!r}", ratio, "at most", limit)
+        Check(f"A pair's cost over its finer side: {name}, {coupling!r}", ratio, "at most", limit)
         for name, each in ratios.items()
         for ratio, (coupling, limit) in zip(each, limits.items(), strict=True)
     ]
 
 
-def loops(settings: Settings) -> list[Target]:
+def loops(settings: Settings) -> list[Check]:
     """Each method and coupling against its plain loop, in ns per exact event: the gene network, and diffusion."""
     workloads = every_kernel()
     gains = {}
@@ -63,4 +63,4 @@ def loops(settings: Settings) -> list[Target]:
 
     print_table(["", "arrays", "loop", "speed-up"], rows())
     methods = ["Direct", "NextReaction", "TauLeap", "AdaptiveTauLeap", "RLeap", "Direct in space"]
-    return [Target(f"Speed-up over the plain loop: {name}", gains[name], "at least", 15) for name in methods]
+    return [Check(f"Speed-up over the plain loop: {name}", gains[name], "at least", 15) for name in methods]

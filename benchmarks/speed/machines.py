@@ -8,7 +8,7 @@ import tempfile
 from functools import partial
 
 import vecssa as vs
-from benchmarks.speed.targets import Settings, Target
+from benchmarks.speed.checks import Check, Settings
 from benchmarks.timing import interleave, peak_megabytes, print_table, timed
 
 _STREAM = """
@@ -19,21 +19,21 @@ paths.to_zarr({!r}, consolidated=False)
 """
 
 
-def workers(settings: Settings) -> list[Target]:
+def workers(settings: Settings) -> list[Check]:
     """One worker against two on about 30 seconds of the gene network, with the workers' start-up included."""
     run = partial(vs.estimate, vs.examples.gene_network(), "D", 1, seed=1, progress=False)
     pilot = 2 * settings.paths
     call = partial(run, paths=round(pilot * 30 / timed(partial(run, paths=pilot))[0]))
     timings = interleave({"1": call, "2": partial(call, workers=2)}, 1)
     print_table(["workers", "seconds"], [(name, timings.seconds(name)) for name in timings.rounds])
-    return [Target("Speed-up of two workers", timings.ratio("1", "2"), "at least", 1.7)]
+    return [Check("Speed-up of two workers", timings.ratio("1", "2"), "at least", 1.7)]
 
 
-def streaming(settings: Settings) -> list[Target]:
+def streaming(settings: Settings) -> list[Check]:
     """Peak resident memory of a fresh process that writes an ensemble of 4 GB to Zarr."""
     with tempfile.TemporaryDirectory() as folder:
         return [
-            Target(
+            Check(
                 "Peak MB while writing 4 GB",
                 peak_megabytes(_STREAM.format(f"{folder}/paths.zarr")),
                 "at most",
@@ -42,7 +42,7 @@ def streaming(settings: Settings) -> list[Target]:
         ]
 
 
-def importing(settings: Settings) -> list[Target]:
+def importing(settings: Settings) -> list[Check]:
     """A fresh process that imports vecssa, against one that imports xarray."""
     calls = {
         name: partial(subprocess.run, [sys.executable, "-c", f"import {name}"], check=True)
@@ -50,4 +50,4 @@ def importing(settings: Settings) -> list[Target]:
     }
     timings = interleave(calls, 3 * settings.rounds, warm_up=True)
     print_table(["import", "seconds"], [(name, timings.seconds(name)) for name in calls])
-    return [Target("Import time over xarray's", timings.ratio("vecssa", "xarray"), "at most", 1.5)]
+    return [Check("Import time over xarray's", timings.ratio("vecssa", "xarray"), "at most", 1.5)]

@@ -9,7 +9,7 @@ import numpy as np
 
 import vecssa as vs
 from benchmarks.speed.answers import SCORE
-from benchmarks.speed.targets import Settings, Target
+from benchmarks.speed.checks import Check, Settings
 from benchmarks.timing import interleave, print_table, timed
 from tests.questions import TELEGRAPH
 
@@ -27,21 +27,21 @@ def _plain(statistic: object, beta: float) -> tuple[float, float]:
     return seconds / _WIDE, float(paths["it"].var())
 
 
-def epidemic(settings: Settings) -> list[Target]:
+def epidemic(settings: Settings) -> list[Check]:
     """An epidemic of 100,000 to within one case, against plain Direct(), projected from 2,000 of its paths."""
     ask = partial(vs.estimate, EPIDEMIC, times=np.inf, until="I == 0", atol=1, seed=1, progress=False)
     jobs = {
         "mean height of the peak": (vs.Maximum("I"), None, 10),
         "cases averted by 10% less transmission": ("R", {"beta": 1.8}, 30),
     }
-    targets = []
+    checks = []
 
     def rows() -> Iterator[list[object]]:
         for name, (statistic, baseline, least) in jobs.items():
             seconds, result = timed(partial(ask, statistic=statistic, baseline=baseline))
             sides = [_plain(statistic, beta) for beta in (2, *(baseline or {}).values())]
             plain = (SCORE * sum(np.sqrt(cost * variance) for cost, variance in sides)) ** 2
-            targets.append(Target(f"Speed-up of the {name}", plain / seconds, "at least", least))
+            checks.append(Check(f"Speed-up of the {name}", plain / seconds, "at least", least))
             yield [
                 name,
                 f"{float(result['estimate']):,.1f} ± 1",
@@ -52,10 +52,10 @@ def epidemic(settings: Settings) -> list[Target]:
             ]
 
     print_table(["question", "estimate", "levels", "seconds", "Direct(), projected", "speed-up"], rows())
-    return targets
+    return checks
 
 
-def questions(settings: Settings) -> list[Target]:
+def questions(settings: Settings) -> list[Check]:
     """What watching a maximum adds to an exact event, what a stopped path costs, and a steady state's seconds."""
     small = vs.Model({"S": 4950, "I": 50, "R": 0}, [R("S + I -> 2 I", rate=4e-4), R("I -> R", rate=1)])
     queue = vs.Model({"X": 0}, [R("-> X", rate=100), R("X ->", rate=1)])
@@ -73,9 +73,9 @@ def questions(settings: Settings) -> list[Target]:
     )
     steady = partial(vs.estimate, TELEGRAPH, ["M", vs.Variance("M"), "M == 0"], np.inf, rtol=0.01, seed=1)
     seconds = interleave({"steady": steady}, settings.rounds).seconds("steady")
-    targets = [Target(name, ratio, "at most", 1.5) for name, ratio in ratios.items()]
-    targets.append(
-        Target("Seconds for the telegraph gene's mean, variance and P(0) to 1%", seconds, "at most", 2)
+    checks = [Check(name, ratio, "at most", 1.5) for name, ratio in ratios.items()]
+    checks.append(
+        Check("Seconds for the telegraph gene's mean, variance and P(0) to 1%", seconds, "at most", 2)
     )
-    print_table(["", "measured"], [(target.what, target.measured) for target in targets])
-    return targets
+    print_table(["", "measured"], [(check.what, check.measured) for check in checks])
+    return checks

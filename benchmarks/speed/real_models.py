@@ -13,14 +13,14 @@ import vecssa as vs
 from benchmarks.peers import QUICK_TO_BUILD
 from benchmarks.published import SHARED, published
 from benchmarks.race import horizon, race
-from benchmarks.speed.targets import Settings, Target
+from benchmarks.speed.checks import Check, Settings
 from benchmarks.timing import interleave, print_table, timed
 
 R = vs.Reaction
 NETWORKS = {"multistate": 20, "multisite2": 2, "egfr_net": 1, "BCR": 0.05}
 
 
-def narrow_blocks(settings: Settings) -> list[Target]:
+def narrow_blocks(settings: Settings) -> list[Check]:
     """Whole calls on the published models: their cost over that of libRoadRunner, bngsim and the fastest peer."""
     columns = {(1, "libRoadRunner"): 25, (100, "libRoadRunner"): 1, (2000, "bngsim"): 0.5}
     costs: list[list[float]] = []
@@ -49,16 +49,16 @@ def narrow_blocks(settings: Settings) -> list[Target]:
     print_table(["model", *names, *(f"{paths:,} over the fastest" for paths, _ in columns)], rows())
     means = gmean(costs, nan_policy="omit")
     return [
-        Target(f"Paths of published models: {name}", mean, "at most", limit)
+        Check(f"Paths of published models: {name}", mean, "at most", limit)
         for name, mean, limit in zip(names, means, columns.values(), strict=False)
     ]
 
 
-def large_networks(settings: Settings) -> list[Target]:
+def large_networks(settings: Settings) -> list[Check]:
     """200 paths of rule-based networks, in ns per event. bngsim reads each file itself."""
     import bngsim
 
-    targets = []
+    checks = []
 
     def rows() -> Iterator[list[object]]:
         for name, whole in NETWORKS.items():
@@ -85,7 +85,7 @@ def large_networks(settings: Settings) -> list[Target]:
             )
             events = {side: results[0] for side, results in timings.results.items()}
             ratio = timings.ratio("ours", "theirs") * events["theirs"] / events["ours"]
-            targets.append(Target(f"An event of {name} over bngsim's", ratio, "at most", 1))
+            checks.append(Check(f"An event of {name} over bngsim's", ratio, "at most", 1))
             yield [
                 name,
                 len(model.channels),
@@ -95,10 +95,10 @@ def large_networks(settings: Settings) -> list[Target]:
             ]
 
     print_table(["network", "channels", "seconds to load", "vecssa", "bngsim", "cost over it"], rows())
-    return targets
+    return checks
 
 
-def rates_in_time(settings: Settings) -> list[Target]:
+def rates_in_time(settings: Settings) -> list[Check]:
     """An event's cost with a cosine of time in one rate, or a table of a million rows, over that with neither."""
     models = {
         "queue": ({"X": 100}, [R("-> X", rate="100 * season"), R("X ->", rate=1)], 24, 24),
@@ -115,7 +115,7 @@ def rates_in_time(settings: Settings) -> list[Target]:
             100,
         ),
     }
-    targets = []
+    checks = []
 
     def rows() -> Iterator[list[object]]:
         for name, (species, reactions, period, end) in models.items():
@@ -142,10 +142,10 @@ def rates_in_time(settings: Settings) -> list[Target]:
                 ratios = [
                     timings.ratio(k, "constant") * events["constant"] / events[k] for k in ("cosine", "table")
                 ]
-                targets.append(
-                    Target(f"A cosine over a constant: {name}, {paths:,} paths", ratios[0], "at most", 2)
+                checks.append(
+                    Check(f"A cosine over a constant: {name}, {paths:,} paths", ratios[0], "at most", 2)
                 )
                 yield [name, paths, 1e9 * timings.seconds("constant") / events["constant"], *ratios]
 
     print_table(["model", "paths", "ns an event, constant", "cosine", "table"], rows())
-    return targets
+    return checks

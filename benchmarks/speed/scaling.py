@@ -11,7 +11,7 @@ import xarray as xr
 
 import vecssa as vs
 from benchmarks.cases import CASES, ring
-from benchmarks.speed.targets import Settings, Target
+from benchmarks.speed.checks import Check, Settings
 from benchmarks.timing import Timings, interleave, peak_megabytes, print_table
 
 
@@ -32,12 +32,12 @@ def _per_event(timings: Timings, name: str, other: str) -> float:
     return timings.ratio(name, other) * timings.results[other][0] / timings.results[name][0]
 
 
-def reactions(settings: Settings) -> list[Target]:
+def reactions(settings: Settings) -> list[Check]:
     """A sparse ring of M reactions. A tenth of the usual paths have 10,000 events each, and set-up is included."""
     jobs = {f"M = {size}": _job(ring(size), 10_000 / size, settings.paths // 10) for size in (50, 500, 5000)}
     timings = _compare(jobs, settings)
     return [
-        Target(
+        Check(
             f"An event's cost at M = {size} over M = 50",
             _per_event(timings, f"M = {size}", "M = 50"),
             "at most",
@@ -47,13 +47,13 @@ def reactions(settings: Settings) -> list[Target]:
     ]
 
 
-def sweep(settings: Settings) -> list[Target]:
+def sweep(settings: Settings) -> list[Check]:
     """The gene network to time 0.5, with its rate of translation fixed, or swept over 100 values within 20% of that."""
     model, paths = CASES["gene_network"].model, settings.paths // 100
     values = {"translation": np.linspace(800, 1200, 100)}
     jobs = {"one value": _job(model, 0.5, 100 * paths), "sweep": _job(model, 0.5, paths, parameters=values)}
     return [
-        Target(
+        Check(
             "A sweep's cost over one value's",
             _compare(jobs, settings).ratio("sweep", "one value"),
             "at most",
@@ -62,7 +62,7 @@ def sweep(settings: Settings) -> list[Target]:
     ]
 
 
-def uneven(settings: Settings) -> list[Target]:
+def uneven(settings: Settings) -> list[Check]:
     """One path in a hundred has a hundred times the events of the others, against as many events shared evenly."""
     sizes = {"uneven": np.where(np.arange(settings.paths) % 100 == 0, 100.0, 1.0)}
     sizes["even"] = np.full(settings.paths, 2.0)
@@ -76,7 +76,7 @@ def uneven(settings: Settings) -> list[Target]:
         jobs[f"logistic, {kind}"] = _job(logistic, 0.5, None, parameters=pace, initial={"A": 100})
     timings = _compare(dict(sorted(jobs.items())), settings)
     return [
-        Target(
+        Check(
             f"An event's cost, uneven over even ({name})",
             _per_event(timings, f"{name}, uneven", f"{name}, even"),
             "at most",
@@ -86,7 +86,7 @@ def uneven(settings: Settings) -> list[Target]:
     ]
 
 
-def tenfold(settings: Settings) -> list[Target]:
+def tenfold(settings: Settings) -> list[Check]:
     """A ring of four reactions, with 100 output times, and then with ten times as much of one thing."""
     model, paths = ring(4), settings.paths
     jobs = {
@@ -97,12 +97,12 @@ def tenfold(settings: Settings) -> list[Target]:
     }
     timings = _compare(jobs, settings)
     return [
-        Target(f"The cost of ten times the {name}", timings.ratio(name, "base"), "at most", 11)
+        Check(f"The cost of ten times the {name}", timings.ratio(name, "base"), "at most", 11)
         for name in list(jobs)[1:]
     ]
 
 
-def memory(settings: Settings) -> list[Target]:
+def memory(settings: Settings) -> list[Check]:
     """Peak resident memory of a fresh process, in MB, that estimates the gene network's mean on a ladder."""
     code = (
         "import vecssa as vs\n"
@@ -111,4 +111,4 @@ def memory(settings: Settings) -> list[Target]:
     )
     peaks = {paths: peak_megabytes(code.format(paths)) for paths in (settings.paths, 1000 * settings.paths)}
     print_table(["base paths", "peak"], peaks.items())
-    return [Target(f"Peak MB with {max(peaks):,} base paths", peaks[max(peaks)], "at most", 300)]
+    return [Check(f"Peak MB with {max(peaks):,} base paths", peaks[max(peaks)], "at most", 300)]

@@ -13,7 +13,7 @@ from benchmarks.cases import SPATIAL_CASES, flattened
 from benchmarks.peers import fastest_peer
 from benchmarks.race import LARGEST_GAP
 from benchmarks.speed.answers import SCORE, between_peer_runs
-from benchmarks.speed.targets import Settings, Target
+from benchmarks.speed.checks import Check, Settings
 from benchmarks.timing import interleave, peak_megabytes, print_table
 
 COUPLINGS = [vs.SplitPropensity(), vs.CommonProcess(), vs.GroupedSampling(), vs.MultiChoice(67)]
@@ -27,7 +27,7 @@ for method in (vs.Direct(), vs.TauLeap(0.1)):
 """
 
 
-def voxels(settings: Settings) -> list[Target]:
+def voxels(settings: Settings) -> list[Check]:
     """Diffusion with production up to time 4, in ns per event, and the memory of 1,000 paths on a 64 × 64 grid."""
     line, end, paths = vs.examples.diffusion(), 4, settings.paths * 2 // 5
     long = vs.SpatialModel(line.model, vs.Grid(1001), {"S1": "d"}, {"S1": 250 * (np.arange(1001) == 500)})
@@ -51,19 +51,19 @@ def voxels(settings: Settings) -> list[Target]:
         ["voxels, or pair", "ns per event"], [(name, 1e9 * cost / events) for name, cost in costs.items()]
     )
     return [
-        Target("An event's cost on 101 voxels over the peer's", costs["101"] / theirs, "at most", 0.25),
-        Target("An event's cost on 1,001 voxels over 101", timings.ratio("1,001", "101"), "at most", 4),
+        Check("An event's cost on 101 voxels over the peer's", costs["101"] / theirs, "at most", 0.25),
+        Check("An event's cost on 1,001 voxels over 101", timings.ratio("1,001", "101"), "at most", 4),
         *(
-            Target(f"A pair's cost over one path: {name}", timings.ratio(name, "101"), "at most", 4)
+            Check(f"A pair's cost over one path: {name}", timings.ratio(name, "101"), "at most", 4)
             for name in pairs
         ),
-        Target("Peak MB on a 64 × 64 grid", peak_megabytes(_SHEET), "at most", 2000),
+        Check("Peak MB on a 64 × 64 grid", peak_megabytes(_SHEET), "at most", 2000),
     ]
 
 
-def sensitivities(settings: Settings) -> list[Target]:
+def sensitivities(settings: Settings) -> list[Check]:
     """sensitivity() choosing its coupling, against independent runs of the fastest peer, projected."""
-    targets = []
+    checks = []
 
     def rows() -> Iterator[list[object]]:
         for name, case in SPATIAL_CASES.items():
@@ -81,9 +81,7 @@ def sensitivities(settings: Settings) -> list[Target]:
                 result["standard_error"], case.standard_error
             )
             gain = theirs / seconds if gap < LARGEST_GAP else math.nan
-            targets.append(
-                Target(f"Speed-up of the automatic sensitivity: case {name}", gain, "at least", 20)
-            )
+            checks.append(Check(f"Speed-up of the automatic sensitivity: case {name}", gain, "at least", 20))
             chosen = result.attrs["coupling"] + " with controls" * ("controls" in result.attrs["reason"])
             yield [
                 name,
@@ -95,4 +93,4 @@ def sensitivities(settings: Settings) -> list[Target]:
             ]
 
     print_table(["case study", "derivative", "coupling", "seconds", "peer, projected", "speed-up"], rows())
-    return targets
+    return checks

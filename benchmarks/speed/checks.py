@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Literal
 
-PATHS = 10_000  # the targets are stated for this many
+PATHS = 10_000  # the limits hold for this many
 
 
 @dataclass(frozen=True)
@@ -16,7 +16,7 @@ class Settings:
 
 
 @dataclass(frozen=True)
-class Target:
+class Check:
     """A measured figure and its limit. NaN, for what could not be measured, misses."""
 
     what: str
