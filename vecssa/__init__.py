@@ -21,6 +21,7 @@ from vecssa.methods.r_leap import RLeap
 from vecssa.methods.reduced import Reduced
 from vecssa.methods.tau_leap import TauLeap
 from vecssa.model.event import Event
+from vecssa.model.graph import Graph
 from vecssa.model.grid import Grid
 from vecssa.model.model import Model
 from vecssa.model.reaction import Reaction
@@ -64,6 +65,7 @@ __all__ = [
     "Direct",
     "Event",
     "FirstPassage",
+    "Graph",
     "Grid",
     "GroupedSampling",
     "Hybrid",

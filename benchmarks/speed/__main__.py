@@ -56,6 +56,7 @@ SECTIONS = {
     "reduced": answers.reduced,
     "inference": answers.inference,
     "voxels": space.voxels,
+    "graphs": space.graphs,
     "sensitivities": space.sensitivities,
     "workers": machines.workers,
     "streaming": machines.streaming,

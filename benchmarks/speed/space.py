@@ -61,6 +61,27 @@ def voxels(settings: Settings) -> list[Check]:
     ]
 
 
+def graphs(settings: Settings) -> list[Check]:
+    """An epidemic on 1,000 nodes with 10 random neighbours each, against one on a 40 × 25 grid, in ns per event."""
+    rng, size = np.random.default_rng(1), 1000
+    weights = np.zeros((size, size))
+    for node, row in enumerate(weights):
+        row[(node + 1 + rng.choice(size - 1, 10, replace=False)) % size] = rng.uniform(0, 0.8, 10)
+    reactions = [vs.Reaction("S + I -> 2 I", rate=0.1), vs.Reaction("I ->", rate=1)]
+    local, paths = vs.Model({"S": 10, "I": 1}, reactions), settings.paths // 5
+    spaces = {"grid": vs.Grid((40, 25)), "graph": vs.Graph(weights)}
+    models = {name: vs.SpatialModel(local, space, {"S": 0.05, "I": 0.05}) for name, space in spaces.items()}
+    calls = {
+        name: partial(vs.simulate, model, 0.5, paths=paths, species=[], seed=1, progress=False)
+        for name, model in models.items()
+    }
+    events = {name: float(call()["steps"].sum()) for name, call in calls.items()}
+    timings = interleave(calls, settings.rounds if settings.full else 1)
+    print_table(["space", "ns per event"], [(n, 1e9 * timings.seconds(n) / events[n]) for n in calls])
+    ratio = timings.ratio("graph", "grid") * events["grid"] / events["graph"]
+    return [Check("An event's cost on a graph over that on a grid", ratio, "at most", 2)]
+
+
 def sensitivities(settings: Settings) -> list[Check]:
     """sensitivity() choosing its coupling, against independent runs of the fastest peer, projected."""
     checks = []

@@ -307,8 +307,10 @@ def test_a_spatial_model_is_a_value_and_shows_itself_safely():
         (lambda: vs.simulate(WAVE, 1, method=vs.Deterministic()), "well-mixed"),
         (lambda: vs.SpatialModel(vs.Model({"A": 1}, [R("A -> A", rate=1, delay=1)]), vs.Grid(2)), "delay"),
         (
-            lambda: vs.SpatialModel(vs.Model({"A": 1}, [], events=[vs.Event("A > 2", {"A": 0})]), vs.Grid(2)),
-            "timed",
+            lambda: vs.SpatialModel(
+                vs.Model({"A": 1}, [], events=[vs.Event("A[2] > 2", {"A": 0})]), vs.Grid(2)
+            ),
+            "from 0 to 1",
         ),
         (
             lambda: vs.simulate(

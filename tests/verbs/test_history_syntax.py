@@ -17,9 +17,7 @@ def test_a_reaction_is_named_however_it_is_spaced_or_quoted(label):
 
 def test_an_increment_in_space_is_written_out_for_each_voxel():
     local = vs.Model({"A": 0}, [vs.Reaction("-> A", rate=1, name="in")], observables={"twice": "2 * A"})
-    node = OverVoxels(vs.SpatialModel(local, vs.Grid(2)), {}).read(
-        "sum(increment(twice + firings(in)))", "It"
-    )
+    node = OverVoxels(local, vs.Grid(2)).read("sum(increment(twice + firings(in)))", "It")
     now = {"A[0]": 5, "A[1]": 7, f"{counter_name('in')}[0]": 100, f"{counter_name('in')}[1]": 200}
     assert evaluate(node, now | {BEFORE + name: 1 for name in now}) == 2 * (4 + 6) + 99 + 199
 

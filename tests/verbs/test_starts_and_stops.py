@@ -150,7 +150,7 @@ def test_passages_stop_their_paths():
 def test_passages_stop_their_paths_in_space():
     line = vs.SpatialModel(vs.Model({"A": 0}, []), vs.Grid(2), {"A": 2}, {"A": [5, 0]})
     assert is_right(vs.estimate(line, vs.FirstPassage("A[1] > 0"), 1e7, paths=500, seed=1), 0.1)
-    with pytest.raises(vs.ModelError, match="until= cannot stop a spatial model"):
+    with pytest.raises(vs.ModelError, match="a path stops as a whole"):
         vs.simulate(line, 1, until="A[1] > 0")
 
 

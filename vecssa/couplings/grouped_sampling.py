@@ -23,14 +23,14 @@ class _GroupedStepper(PairStepper):
     coupling = "grouped"
 
     def resume(self, now: Floats) -> None:
-        programs = [(paths, paths.network.kinetics.rate_program) for paths in self.sides]
+        programs = [(paths, paths.lumped.rates) for paths in self.sides]
         network = self.sides[0].network
         self._trees = [
             SumTree(paths.everywhere(rates).transpose(1, 0, 2).reshape(network.voxels, -1))
             for paths, rates in programs
         ]
         self._readers = [paths.reader(rates) for paths, rates in programs]
-        self._owners = np.arange(network.kinetics.size * now.size).reshape(network.kinetics.size, -1)
+        self._owners = np.arange(len(self.sides[0].lumped.kinds) * now.size).reshape(-1, now.size)
         self._random = np.empty((3, now.size))
 
     def resum(self) -> None:
@@ -47,11 +47,11 @@ class _GroupedStepper(PairStepper):
         owner = kind * now.size + self.sides[0].lanes
         level = running.take(owner) - left  # uniform up to the larger of the group's totals
         in_time, now = due < limit, np.minimum(due, limit)
-        channels = []
+        channels, edge = [], self.sides[0].lumped.uniforms(self.rng, now.size)
         for paths, tree, read in zip(self.sides, self._trees, self._readers, strict=True):
             voxel, into, total = tree.choose(owner, place)
             fires = in_time & (level <= total) & (into < tree.value(owner, voxel))
-            channels.append(np.where(fires, kind * paths.network.voxels + voxel, paths.nothing))
+            channels.append(np.where(fires, paths.lumped.channels(kind, voxel, edge), paths.nothing))
             voxels = paths.touched(channels[-1])
             paths.fire(channels[-1], voxels, now)
             tree.set(self._owners, voxels[:, None], read(voxels).transpose(1, 0, 2), repeats(voxels))

@@ -8,6 +8,8 @@ just a change of propensity that the side's own state makes.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from vecssa.couplings.base import Side
@@ -19,7 +21,7 @@ from vecssa.kernels.exact.voxel_updates import Clocks, VoxelPaths
 from vecssa.kernels.network.program import Program
 from vecssa.kernels.random.uniform import draw_key
 from vecssa.kernels.run import RunStats
-from vecssa.model.expression import Symbol, call
+from vecssa.model.expression import Expression, Symbol, call
 
 
 def run_pair(
@@ -28,10 +30,10 @@ def run_pair(
     return run_on_lattice(coarse, fine, _MultiChoiceStepper(coarse, fine, threshold, rng))
 
 
-def _rates_while(paths: VoxelPaths, comparison: str, threshold: float) -> Program:
+def _rates_while(paths: VoxelPaths, laws: Sequence[Expression], comparison: str, threshold: float) -> Program:
     local = paths.network.kinetics
     holds = call(comparison, call("add", *map(Symbol, local.species)), threshold)
-    return paths.compile([call("mul", law, holds) for law in local.propensities])
+    return paths.compile([call("mul", law, holds) for law in laws])
 
 
 class _MultiChoiceStepper(SplitStepper):
@@ -39,10 +41,16 @@ class _MultiChoiceStepper(SplitStepper):
 
     def __init__(self, coarse: Side, fine: Side, threshold: float, rng: np.random.Generator) -> None:
         super().__init__(coarse, fine, rng)
-        self.rates = [_rates_while(paths, "gt", threshold) for paths in self.sides]
+        self.rates = [_rates_while(paths, paths.lumped.laws, "gt", threshold) for paths in self.sides]
         gaps, columns = keyed_gaps(draw_key(rng)), np.arange(fine.state.shape[1])
         self._clocks = [
-            Clocks(paths, _rates_while(paths, "le", threshold), gaps, columns) for paths in self.sides
+            Clocks(
+                paths,
+                _rates_while(paths, paths.network.kinetics.propensities, "le", threshold),
+                gaps,
+                columns,
+            )
+            for paths in self.sides
         ]
 
     def resume(self, now: Floats) -> None:

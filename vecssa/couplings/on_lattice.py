@@ -89,6 +89,7 @@ def _run_to_stops(runs: list[ExactRun], stepper: PairStepper) -> Mask:
             ticks = thinning.begin(state, ticks, False)
         for paths, block in zip(stepper.sides, blocks, strict=True):
             block.now, block.bursts = now, BurstSizes.of(paths.network, block.state, now, ticks)
+            block.limit = limit  # a trigger on either side stops both
             paths.begin_stretch(block)
         times, channels = _ticks(stepper, now, limit, ticks)
         for run, paths, block, own in zip(runs, stepper.sides, blocks, channels, strict=True):

@@ -156,8 +156,8 @@ def _scattered(run: Run, points: int, length: float, rng: np.random.Generator) -
     )
     factors = evened * np.exp(rng.uniform(-2.5, 2.5, typical.shape))
     scrambled = _with_factors(network)
-    names = [*network.species, *kinetics.ranges, *map(truth_name, range(len(kinetics.rules)))]
-    own, theirs = ([n.row_of[name] for name in names if name in n.row_of] for n in (network, scrambled))
+    names = [*kinetics.species, *kinetics.ranges, *map(truth_name, range(len(kinetics.rules)))]
+    own, theirs = (n.rows_of(names) for n in (network, scrambled))
     moved = np.repeat(scrambled.start(np.zeros(len(network.species)))[:, None], width, axis=1)
     moved[theirs], moved[[scrambled.row_of[f"@factor{j}"] for j in range(kinetics.size)]] = (
         second[own],
@@ -178,10 +178,9 @@ def _with_factors(network: Network) -> Network:
         for j, channel in enumerate(kinetics.channels)
     ]
     ranges = kinetics.ranges | {f"@factor{j}": (0.0, 1e300) for j in range(kinetics.size)}
-    local = {*network.topology.fields, *kinetics.species} if network.spatial else set()
     values = dict.fromkeys(ranges, 0.0)
     return Network(
-        Kinetics(kinetics.species, channels, kinetics.rules, values, ranges, np.inf, 0.0, local),
+        Kinetics(kinetics.species, channels, kinetics.rules, values, ranges, np.inf, 0.0, network.local),
         network.topology,
     )
 

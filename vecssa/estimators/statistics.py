@@ -76,8 +76,8 @@ class View:
 
     @property
     def until(self) -> Expression | None:
-        condition = self.own.additions.until
-        return None if condition is None else self.rename(self.own.bind(condition))
+        condition = self.own.until
+        return None if condition is None else self.rename(condition)
 
     @property
     def clock(self) -> Expression:

@@ -56,7 +56,9 @@ def save_model(model: Model, path: str | os.PathLike[str]) -> None:
     ['M', 'P', 'D']
     """
     if not isinstance(model, Model):
-        raise ModelError(f"save_model writes a well-mixed vs.Model, not a {type(model).__name__}.")
+        space = f" on a {type(model.grid).__name__}. Save its .model" if hasattr(model, "grid") else ""
+        raise ModelError(f"save_model writes a well-mixed vs.Model, not a {type(model).__name__}{space}.")
+    model.check_well_mixed()
     if not isinstance(path, str | os.PathLike):
         raise ModelError(f"save_model needs the path of a file, not {shorten(path)}.")
     name = os.fspath(path).lower()

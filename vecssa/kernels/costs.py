@@ -112,8 +112,11 @@ def delay_tick(network: Network) -> float:
 
 
 def voxel_tick(network: Network, own_clocks: bool = False) -> float:
-    local = 30 + 20 * tree_depth(network.voxels) + 4 * rates(network) / network.voxels + network.kinetics.size
-    return local * (1.3 if own_clocks else 1.0)
+    """Without clocks of their own, the edges that a species can take from a node are one channel."""
+    degree, size = 0 if own_clocks else network.topology.degree, network.kinetics.size
+    share = 1 - len(network.topology.moves) * (1 - 1 / degree) / size if degree else 1.0
+    local = 30 + 20 * tree_depth(network.voxels) + share * (4 * rates(network) / network.voxels + size)
+    return (local + 15 * bool(degree)) * (1.3 if own_clocks else 1.0)
 
 
 def thinning_tick(network: Network) -> float:

@@ -64,7 +64,7 @@ class TimeFactors:
             numbers[kind] = 1 + formulas.index(factor) * voxels + np.arange(voxels)
         self.of_channel = numbers.ravel()
         self._program = network.in_every_voxel(Program(formulas, kinetics.row_of))
-        local = {*kinetics.species, *network.topology.fields} if network.spatial else set()
+        local = network.local
         self._parts = list(dict.fromkeys(part for factor in formulas for part in _sharp_parts(factor, local)))
         self._knots = np.unique(np.concatenate([[np.inf], *(k for f in formulas for k in _knots(f))]))
         self._fit = np.linalg.pinv(_POWERS) if timed else _POWERS.T

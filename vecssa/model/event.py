@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import KW_ONLY, dataclass, field
+from collections.abc import Callable, Mapping
+from dataclasses import KW_ONLY, dataclass, field, replace
 
 from vecssa.errors import ModelError, finite_number, flag, positive_number, shorten
 from vecssa.model.expression import TIME, Expression, Number, call, subtract
@@ -102,3 +102,8 @@ class Rule:
     assignments: tuple[tuple[str, Expression], ...]
     at_start: bool
     priority: float
+
+    def rewritten(self, change: Callable[[Expression], Expression]) -> Rule:
+        """The same with each of its formulas changed."""
+        assignments = tuple((target, change(value)) for target, value in self.assignments)
+        return replace(self, trigger=change(self.trigger), assignments=assignments)

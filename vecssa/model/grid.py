@@ -39,6 +39,8 @@ class Grid:
     shape: tuple[int, ...]
     boundary: tuple[tuple[str, str], ...]
 
+    place = "voxel"
+
     def __init__(self, shape: int | Sequence[int], boundary: str | Sequence[Any] = "reflecting") -> None:
         listed: Any = shape if isinstance(shape, list | tuple | np.ndarray) and np.ndim(shape) else [shape]
         if not 1 <= len(listed) <= 3:

@@ -32,7 +32,7 @@ from vecssa.model.parts import ModelParts
 from vecssa.model.random_formulas import check_draws
 from vecssa.model.reaction import Channel, Formula, Reaction, check_marks, check_not_negative
 from vecssa.model.renaming import renamed_arguments
-from vecssa.model.syntax import CONSTANTS, KEYWORDS, NAME, parse
+from vecssa.model.syntax import CONSTANTS, KEYWORDS, NAME, labels_in, parse
 from vecssa.model.table import Table, Value, extremes
 
 if TYPE_CHECKING:
@@ -199,6 +199,12 @@ class Model(ModelParts):
             )
         return self.resolve(node, what)
 
+    def check_well_mixed(self) -> None:
+        """An event may sum over voxels, but then the model can be used only inside a `SpatialModel`."""
+        for rule in self.rules:
+            for node in (rule.trigger, *dict(rule.assignments).values()):
+                self.read(node, f"The event {shorten(rule.label)}")
+
     def resolve(self, node: Expression, what: str, also: Iterable[str] = ()) -> Expression:
         """Write out observables and constants, and refuse any unknown name that is not in `also`."""
         extra = {"time", *also}
@@ -307,7 +313,7 @@ class Model(ModelParts):
             if target not in self.species and target not in self.parameters:
                 hint = suggest(target, [*self.species, *self.parameters])
                 raise ModelError(f"The {subject} assigns to {target!r}, no species or parameter. {hint}")
-            value = self.read(formula, f"The value that {subject} assigns to {target}")
+            value = self.resolve(formula, f"The value that {subject} assigns to {target}", labels_in(formula))
             if target in self.species and isinstance(value, Number):
                 whole_number(value.value, f"The count that {subject} assigns to {target}")
             assignments.append((target, value))
@@ -316,7 +322,7 @@ class Model(ModelParts):
                 raise ModelError(
                     f"every= and first= of {subject} must be numbers or formulas of parameters alone."
                 )
-        trigger = self.read(rule.trigger, f"The condition of {subject}")
+        trigger = self.resolve(rule.trigger, f"The condition of {subject}", labels_in(rule.trigger))
         return replace(rule, trigger=trigger, assignments=tuple(assignments))
 
 

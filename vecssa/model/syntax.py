@@ -18,10 +18,11 @@ from vecssa.model.expression import (
     Symbol,
     call,
     draws_in,
+    names_in,
     piecewise,
     subtract,
 )
-from vecssa.model.history import FIRINGS, earlier, looks_back
+from vecssa.model.history import BEFORE, FIRINGS, earlier, looks_back
 
 LONGEST = 1_000_000
 NAME = r"[^\W\d]\w*"
@@ -29,7 +30,8 @@ NUMBER = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
 KEYWORDS = {"and", "or", "not"}
 CONSTANTS = {"pi": math.pi, "inf": math.inf, "true": 1.0, "false": 0.0, "True": 1.0, "False": 0.0}
 
-_TOKEN = re.compile(rf"{NUMBER}|{NAME}|\*\*|&&|\|\||[<>=!]=|\S")
+_LABEL = r"""(?<=\[) ?(?:'[^]]{0,200}'|"[^]]{0,200}")"""  # of a node, as in I['Leeds']
+_TOKEN = re.compile(rf"{_LABEL}|{NUMBER}|{NAME}|\*\*|&&|\|\||[<>=!]=|\S")
 _SPELLINGS = {
     **{"**": "^", "&&": "and", "||": "or", "&": "and", "|": "or", "!": "not"},
     **{"−": "-", "×": "*", "·": "*", "≤": "<=", "≥": ">=", "≠": "!="},
@@ -73,6 +75,11 @@ def parse(
         return _Parser(formula, statistic, draws).whole()
     except ModelError as error:
         raise ModelError(f"{what}, {shorten(formula)}, cannot be read. {error}") from None
+
+
+def labels_in(node: Expression) -> set[str]:
+    """The labels of nodes that it indexes by, in their quotes."""
+    return {name for name in names_in(node) if name.removeprefix(BEFORE).startswith("'")}
 
 
 def counter_name(reaction: str) -> str:
@@ -162,6 +169,9 @@ class _Parser:
                 )
             return _named_call(token, arguments)
         if self.accept("["):
+            if re.fullmatch(r""" ?['"].+""", self.peek()) and self.waiting[-2:-1] == ["]"]:
+                label, _ = self.waiting.pop().strip()[1:-1], self.waiting.pop()
+                return call("index", Symbol(token), Symbol(f"'{label}'"))
             return call("index", Symbol(token), *self.arguments("]"))
         return Symbol(token)
 

@@ -14,6 +14,7 @@ from vecssa.kernels.network.ensemble import Ensemble
 from vecssa.methods.base import Method
 from vecssa.model.model import Model
 from vecssa.model.space import SpatialModel
+from vecssa.results.reading import NODE
 
 FORMAT_VERSION = 2  # of stored results; raise it, with a migration, when their layout changes
 
@@ -61,6 +62,8 @@ def level_coords(methods: Sequence[Method], taken: Container[str] = ()) -> dict[
 
 
 def space_coords(ensemble: Ensemble) -> dict[str, Any]:
+    if labels := ensemble.network.topology.labels:
+        return {"node": ("node", np.array(labels), {"long_name": NODE})}
     label = "voxel" if len(ensemble.space) == 1 else "voxel along {}"
     return {
         dim: (dim, np.arange(size), {"long_name": label.format(dim)}) for dim, size in ensemble.space.items()

@@ -11,6 +11,7 @@ import xarray as xr
 
 from vecssa.errors import ModelError, shorten, suggest
 
+NODE = "node of the graph"  # a sweep that is called node has that as its long name
 _NEEDS = {
     "simulate": (),
     "couple": (),
@@ -133,6 +134,8 @@ def weighted_quantiles(values: Any, weights: Any, shares: Sequence[float]) -> An
 
 def space_dims(result: xr.Dataset | xr.DataArray) -> list[Hashable]:
     """The dimensions that run over voxels. A swept parameter may be called x too, but is not numbered 0, 1, ..."""
+    if "node" in result.dims and result["node"].attrs.get("long_name") != "node":
+        return ["node"]
     grid = [dim for dim in "xyz" if dim in result.dims and result[dim].attrs.get("long_name") != dim]
     return ["voxel"] if "voxel" in result.dims else list(grid)
 

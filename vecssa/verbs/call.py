@@ -26,6 +26,7 @@ from vecssa.model.space import SpatialModel
 from vecssa.model.syntax import parse
 from vecssa.results.labels import provenance
 from vecssa.verbs.arguments import read_times
+from vecssa.verbs.in_space import read_stop
 from vecssa.verbs.overrides import Overrides, build_ensemble, check_model
 from vecssa.verbs.starts import Start, read_start
 
@@ -118,11 +119,7 @@ class VerbCall:
             raise ModelError(
                 f"With times=np.inf, this model cannot be run. Give a finite last time. {error}"
             ) from None
-        if (
-            length == np.inf
-            and additions.until is not None
-            and never_holds(ensemble.bind(additions.until), ensemble)
-        ):
+        if length == np.inf and ensemble.until is not None and never_holds(ensemble.until, ensemble):
             raise ModelError(
                 f"until={self.until!r} is never met: no reactions can lead from the start to a state in which it "
                 "holds. Check the condition, or give a finite last time."
@@ -137,11 +134,12 @@ class VerbCall:
         formulas = [parse(part, "The statistic", True) for part in parts[:-1] if isinstance(part, str)]
         until, passages = None, []
         if self.until is not None:
-            if isinstance(model, SpatialModel):
-                raise ModelError(
-                    "until= cannot stop a spatial model. Ask for vs.FirstPassage or vs.Reached instead."
-                )
-            formulas.append(until := read_statistic(model, self.until, "until"))
+            until = (
+                read_statistic(model, self.until, "until")
+                if isinstance(model, Model)
+                else read_stop(model, self.until)
+            )
+            formulas.append(until)
             if looks_back(until):
                 raise ModelError("until= is tested after every event, so it cannot use increment.")
         if stops_early and isinstance(model, Model):

@@ -13,7 +13,7 @@ from vecssa.formats.headings import Headings
 from vecssa.formats.table import locate, read_table
 from vecssa.kernels.arrays import Floats
 from vecssa.model.model import Model
-from vecssa.model.space import SpatialModel
+from vecssa.model.space import SpatialModel, arranged
 from vecssa.model.syntax import NAME
 
 _BOOKKEEPING = ("steps", "trimmed", "path")  # of a simulated path that is used as data
@@ -86,6 +86,7 @@ def _flattened(data: xr.Dataset, model: Model | SpatialModel, headings: Headings
         if name in _BOOKKEEPING and name not in model.species:
             continue
         space = list(grid.dims) if grid and set(grid.dims) <= set(variable.dims) else []
+        variable = arranged(variable, grid, f"data[{name!r}]") if grid and space else variable
         others = [dim for dim in variable.dims if dim not in (*along, *space)]
         for dim in others:
             if variable.sizes[dim] > 1 and along:

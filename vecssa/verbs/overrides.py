@@ -23,9 +23,11 @@ from vecssa.kernels.network.network import Network
 from vecssa.kernels.network.path_draws import PathDraw
 from vecssa.kernels.network.switches import PASSED, rounding_of
 from vecssa.kernels.network.topology import WELL_MIXED, Topology
+from vecssa.kernels.network.voxel_events import OWN
 from vecssa.model.model import Model
-from vecssa.model.space import SpatialModel, read_counts, read_field
+from vecssa.model.space import SpatialModel
 from vecssa.model.table import Table, Value
+from vecssa.verbs.in_space import ValuesInSpace, counts_by_voxel, voxels_first
 
 Overrides = Mapping[str, Any] | None
 _NOTHING = Additions()
@@ -35,6 +37,8 @@ def check_model(model: object) -> None:
     if not isinstance(model, Model | SpatialModel):
         hint = " Call it first." if callable(model) else " To read a file, use vs.load_model."
         raise ModelError(f"model must be a vs.Model, not {shorten(model)}.{hint}")
+    if isinstance(model, Model):
+        model.check_well_mixed()
 
 
 def build_ensemble(
@@ -65,15 +69,14 @@ def build_ensemble(
             for given in (parameters, initial)
         )
         fields = {name: field for name, field in fields.items() if name not in draws}
+    in_space = ValuesInSpace(spatial, fields) if spatial else None
     if isinstance(parameters, Mapping):
         parameters = dict(parameters)
         for name in [name for name in parameters if name in local.parameters]:
             if isinstance(parameters[name], Table):
                 tables[name], _ = parameters.pop(name), fields.pop(name, None)
-            elif spatial and (
-                name in fields or set(getattr(parameters[name], "dims", ())) & set(spatial.grid.dims)
-            ):
-                fields[name] = read_field(parameters.pop(name), spatial.grid, f"parameters[{name!r}]")
+            elif in_space and in_space.takes(name, parameters[name]):
+                del parameters[name]
     added = additions.parameters()
     values = _read(parameters, "parameters", [*local.parameters, *added], model.species, ())
     space = spatial.grid.dims if spatial else ()
@@ -82,7 +85,7 @@ def build_ensemble(
 
     def at(pick: Callable[[Floats], float]) -> dict[str, Value]:
         given = {name: float(pick(array.values.ravel())) for name, array in values.items()}
-        everything = {**model.parameters, **added, **tables, **given}
+        everything = {**local.parameters, **added, **tables, **given}
         return {name: value for name, value in everything.items() if name not in fields}
 
     def check(given: Mapping[str, Value]) -> None:
@@ -106,28 +109,33 @@ def build_ensemble(
                 ) from None
 
     arrays = {name: array for name, array in values.items() if array.ndim}
-    swept = {name: array.sum(space) for name, array in counts.items() if array.ndim > len(space)}
-    sweep, coords = _lay_out(arrays | swept, taken, unlabelled)
+    own = in_space.swept if in_space else {}
+    swept = {name: array.sum(space) for name, array in (counts | own).items() if array.ndim > len(space)}
+    sweep, coords = _lay_out(arrays | swept, taken, [*unlabelled, *own])
     if spatial or values or tables or additions != _NOTHING:
-        spans = {**{name: array.values for name, array in arrays.items()}, **fields}
+        species, kept = [*model.species, *additions.counters], dict[str, float]()
+        channels, rules = additions.channels(model.channels), additions.rules(model.rules, origin)
+        if in_space:
+            channels, rules, kept = in_space.rewritten(species, channels, rules)
+        spans = {name: array.values for name, array in arrays.items()} | (in_space.spans if in_space else {})
         spans |= {name: np.array(draw.range) for name, draw in draws.items() if name in values}
         kinetics = Kinetics(
-            [*model.species, *additions.counters],
-            additions.channels(model.channels),
-            additions.rules(model.rules, origin),
-            at(itemgetter(0)) | dict.fromkeys(fields, 0.0),
+            species,
+            channels,
+            rules,
+            at(itemgetter(0)) | dict.fromkeys(fields, 0.0) | kept,
             {name: (each.min(), each.max()) for name, each in spans.items()},
             float(end),
             origin,
-            {*fields, *model.species, *additions.counters} if spatial else set(),
+            {*fields, *species, *kept} if spatial else set(),
         )
         network = Network(kinetics, Topology.of(spatial, fields) if spatial else WELL_MIXED)
     else:
         network = _as_written(local, id(local), float(end), origin)
     varied = {network.row_of[name]: _by_column(array, sweep) for name, array in arrays.items()}
     for name, like in swept.items():
-        by_voxel = counts[name].values.reshape(network.voxels, *like.shape)
-        for row, each in zip(network.rows_of([name]), by_voxel, strict=True):
+        by_voxel = (counts | own)[name].values.reshape(network.voxels, *like.shape)
+        for row, each in zip(network.rows_of([OWN * (name in own) + name]), by_voxel, strict=True):
             varied[row] = _by_column(like.copy(data=each), sweep)
     first = {**model.species, **{name: array.values for name, array in counts.items()}}
     base = [np.asarray(each).reshape(network.voxels, -1)[:, 0] for each in first.values()]
@@ -174,21 +182,12 @@ def _read_counts(
 ) -> dict[str, xr.DataArray]:
     """On a grid, an array of counts gives one for each voxel, and the grid's dimensions come first."""
     grid = model.grid if isinstance(model, SpatialModel) else None
-    if grid and isinstance(initial, Mapping):
-        initial = {
-            name: given
-            if isinstance(given, xr.DataArray) or name not in model.species
-            else xr.DataArray(read_counts(given, grid, name), dims=grid.dims)
-            for name, given in initial.items()
-        }
+    if isinstance(model, SpatialModel) and isinstance(initial, Mapping):
+        initial = {n: counts_by_voxel(v, model, n) if n in model.species else v for n, v in initial.items()}
     counts = {}
     for name, array in _read(initial, "initial", model.species, model.parameters, taken).items():
-        counts[name] = array = _whole(name, array)
-        if grid:
-            sizes = {dim: array.sizes.get(dim, size) for dim, size in zip(grid.dims, grid.shape, strict=True)}
-            read_field(np.zeros(tuple(sizes.values())), grid, f"initial[{name!r}]")
-            array = array.expand_dims({dim: size for dim, size in sizes.items() if dim not in array.dims})
-            counts[name] = array.transpose(*grid.dims, ...).drop_vars(grid.dims, errors="ignore")
+        array = _whole(name, array)
+        counts[name] = voxels_first(array, grid, f"initial[{name!r}]") if grid else array
     return counts
 
 

@@ -140,15 +140,18 @@ class Recording:
             probes[GIVEN] = ConditionProbe(probe_of(self.given, view, times))
         if call.until is not None:
             probes["stopped_at"] = FormulaProbe(view, times, _STOPPED, _WHEN_STOPPED)
+        by_voxel = {}
         if set(self.species) >= set(call.model.species):  # so that the result can be carried on
             assigned = {target for rule in call.model.rules for target, _ in rule.assignments}
             for name in sorted(assigned - {*call.model.species}):
-                if ASSIGNED + name not in self.own_names:
+                if ASSIGNED + name not in self.own_names and name in ensemble.own_values:
+                    by_voxel[ASSIGNED + name] = ensemble.output(name)
+                elif ASSIGNED + name not in self.own_names:
                     probes[ASSIGNED + name] = FormulaProbe(
                         view, times, f"{name}, as events assigned it", Symbol(name)
                     )
         clock = {} if every_event else {TIME.name: view.clock}
-        outputs = {name: substitute(ensemble.output(name), clock) for name in self.species}
+        outputs = {name: substitute(ensemble.output(name), clock) for name in self.species} | by_voxel
         # Paths that carry on from others must not use the same noise again, whatever the seed.
         key = () if call.start.states is None else (int(np.float64(call.start.time + 0.0).view(np.uint64)),)
         question = Question(ensemble, times, list(probes.values()))
@@ -200,6 +203,13 @@ class PathJob:
     def sides(self) -> int:
         """The length of each array's first axis. A ladder's base level has a blank coarse side."""
         return 2 * len(self.levels) if self.coupling else 1
+
+    @property
+    def assigned(self) -> list[str]:
+        """The coordinates that hold the parameters that events assigned."""
+        own = [ASSIGNED + name for name in self.ensemble.own_values if ASSIGNED + name in self.outputs]
+        named = {*self.ensemble.model.species, *self.ensemble.model.observables}
+        return [label for label in (*self.labels, *own) if label.startswith(ASSIGNED) and label not in named]
 
     def blocks(self) -> list[tuple[int, int]]:
         return split_evenly(0, self.columns, self.ensemble.network.block_width)
@@ -322,7 +332,7 @@ class PathJob:
         if self.times is None:
             coords["event"] = np.arange(arrays["time"].shape[2])
             attrs = attrs | {"last_event": coords["event"].size - 1}
-        coords |= {label: variables.pop(label) for label in self.labels if label.startswith(ASSIGNED)}
+        coords |= {label: variables.pop(label) for label in self.assigned}
         return xr.Dataset(variables, coords, attrs)
 
     def _leading_coords(self) -> dict[str, Any]:

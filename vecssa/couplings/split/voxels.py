@@ -1,4 +1,4 @@
-"""Two exact sides on a grid (thesis Algorithm 6.1)."""
+"""Two exact sides on a grid or a graph (thesis Algorithm 6.1)."""
 
 from __future__ import annotations
 
@@ -27,7 +27,7 @@ class SplitStepper(PairStepper):
 
     def __init__(self, coarse: Side, fine: Side, rng: np.random.Generator) -> None:
         super().__init__(coarse, fine, rng)
-        self.rates: Sequence[Program] = [paths.network.kinetics.rate_program for paths in self.sides]
+        self.rates: Sequence[Program] = [paths.lumped.rates for paths in self.sides]
 
     def resume(self, now: Floats) -> None:
         both = list(zip(self.sides, self.rates, strict=True))
@@ -51,7 +51,8 @@ class SplitStepper(PairStepper):
         place = kind * now.size + paths.lanes
         level = running.take(place) - left  # uniform up to the larger rate, unless rounding overshot
         fires = [(level > 0) & (level <= own.take(place)) for own in rates]
-        return now - np.log(wait) / total, kind * paths.network.voxels + voxel, fires
+        channel = paths.lumped.channels(kind, voxel, paths.lumped.uniforms(self.rng, now.size))
+        return now - np.log(wait) / total, channel, fires
 
     def refresh(self, voxels: Integers) -> None:
         totals = np.add.reduce(np.maximum(*(read(voxels) for read in self._in_touched)), 0)

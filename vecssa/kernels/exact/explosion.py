@@ -58,9 +58,9 @@ class ExplosionWatch:
             for p in walk(t)
             if isinstance(p, Call) and p.function == "eq"
         ]
-        sides = network.in_every_voxel(
-            Program([call("sign", subtract(*p.arguments)) for p in tests] or [ZERO], network.kinetics.row_of)
-        )
+        signs = [call("sign", subtract(*p.arguments)) for p in tests]
+        signs += network.kinetics.trigger_changes if network.spatial else []  # space has no alarm
+        sides = network.in_every_voxel(Program(signs or [ZERO], network.kinetics.row_of))
         first_sides = sides(state, (1,))
         for _ in range(1000):
             drift = network.stoichiometry.matrix @ (rates := network.rates(state, now))

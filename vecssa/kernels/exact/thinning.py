@@ -202,7 +202,7 @@ class Thinning:
         for place, row in enumerate(self._local, 2 + len(self._known)):
             voxels = proposed.astype(np.intp) % network.voxels
             fixed = network.fields.get(row)
-            inputs[place] = state[row * network.voxels + voxels, lanes] if fixed is None else fixed[voxels]
+            inputs[place] = state[network.firsts[row] + voxels, lanes] if fixed is None else fixed[voxels]
         execute(self._calls)
         if self._proposed is not None:
             self._proposed[tick, lanes] = proposed

@@ -6,51 +6,30 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from vecssa.kernels.arrays import Floats, Integers, Lanes, Mask, aligned, execute, pick
+from vecssa.kernels.arrays import Floats, Integers, Lanes, Mask, pick
+from vecssa.kernels.exact.edges import lumped
 from vecssa.kernels.exact.stepper import Block
 from vecssa.kernels.exact.steppers.next_reaction import Gaps
 from vecssa.kernels.exact.stretch import Stretch
 from vecssa.kernels.exact.trees import MinTree
+from vecssa.kernels.exact.voxel_reader import VoxelReader
+from vecssa.kernels.exact.voxel_triggers import TriggerWatch
 from vecssa.kernels.network.network import Network
 from vecssa.kernels.network.program import Program
 from vecssa.model.expression import Expression, Symbol, call
 
 
-class VoxelReader:
-    """Evaluates local formulas in `count` chosen voxels of each lane, from whatever `state` then holds."""
-
-    def __init__(self, network: Network, program: Program, state: Floats, count: int) -> None:
-        width = state.shape[1]
-        self._width, self._lanes = np.array(width), np.arange(width)
-        self._places: Integers = np.empty((count, width), np.intp)
-        self._values = aligned((program.outputs, count, width))
-        self._counts, self._fields, rows = [], [], {}
-        for row in program.rows:
-            rows[row] = state[network.shared[row]] if row in network.shared else aligned((count, width))
-            if row in network.fields:
-                self._fields.append((network.fields[row], rows[row]))
-            elif row not in network.shared:
-                self._counts.append((state[row * network.voxels :].reshape(-1), rows[row]))
-        self._calls = program.bind(rows, self._values)
-
-    def __call__(self, voxels: Integers) -> Floats:
-        """Over (formula, voxel, lane), for `voxels` (voxel, lane). The next call overwrites it."""
-        np.multiply(voxels, self._width, self._places)
-        self._places += self._lanes
-        for counts, out in self._counts:
-            counts.take(self._places, None, out, "clip")
-        for field, out in self._fields:
-            field.take(voxels, None, out, "clip")
-        execute(self._calls)
-        return self._values
-
-
 class VoxelPaths:
-    """A block's state, and the firing of channels in it. It is never run past a stop, so a fault is real."""
+    """A block's state, and the firing of channels in it. It is never run past a stop, so a fault is real.
+
+    A firing that turns a trigger brings its lane's limit in the block forward to that time.
+    """
 
     def __init__(self, network: Network) -> None:
         self.network, self.nothing = network, network.size
         kinetics, tests = network.kinetics, network.kinetics.infinity_tests()
+        self.lumped = lumped(network)
+        self._watch = TriggerWatch(network) if network.spatial and kinetics.watches_state else None
         for channel in kinetics.unproven:
             law = kinetics.propensities[channel]
             tests.append(call("lt", law, 0))
@@ -64,24 +43,33 @@ class VoxelPaths:
 
     def attach(self, state: Floats, now: Floats) -> None:
         self.state, self.lanes = state, np.arange(now.size)
+        self._limit: Floats | None = None
         self.check(now)
         self._fault = self.reader(self._faults) if self._faults else None
-        self._rates = [self.reader(self.network.kinetics.rate_program) for _ in range(2)]
-        self._kind_starts = np.arange(self.network.kinetics.size)[:, None, None] * (
+        self._rates = [self.reader(self.lumped.rates) for _ in range(2)]
+        if self._watch:
+            self._watch.attach(state)
+        self._kind_starts = np.arange(len(self.lumped.kinds))[:, None, None] * (
             self.network.voxels * now.size
         )
 
     def begin_stretch(self, block: Block) -> None:
         """A propensity's integral is its last value times the duration, less each change times its own delay."""
         self._start, self._thinning, self._bursts, self._tick = block.now, block.thinning, block.bursts, 0
-        self._changes = np.zeros(self.nothing * block.width) if block.needs.exposure else None
+        lumps = len(self.lumped.kinds) * self.network.voxels
+        self._changes = np.zeros(lumps * block.width) if block.needs.exposure else None
+        if self._watch:
+            self._watch.add_up()
+            block.limit = self._limit = (
+                block.limit if isinstance(block.limit, np.ndarray) else np.full(block.width, block.limit)
+            )
 
     def stretch(self, block: Block, times: Floats, channels: Integers) -> Stretch:
         stretch = Stretch(self.network, block.state, block.columns, times, channels)
         stretch.bursts = block.bursts
         if self._changes is not None:
-            exposure = self.network.rates(self.state, times[-1]) * (times[-1] - self._start)
-            stretch.exposure = exposure - self._changes.reshape(exposure.shape)
+            exposure = self.everywhere(self.lumped.rates) * (times[-1] - self._start)
+            stretch.exposure = self.lumped.split(exposure - self._changes.reshape(exposure.shape))
         return stretch
 
     def reader(self, program: Program, count: int | None = None) -> VoxelReader:
@@ -100,6 +88,8 @@ class VoxelPaths:
         if self._thinning:
             self._thinning.reject(self._tick, self.state, channels, now)
         before = None if self._changes is None else self._rates[0](voxels)
+        if self._watch:
+            self._watch.before(voxels)
         if self._bursts:
             self._bursts.fire(self._tick, self.state, channels, now)
         self._tick += 1
@@ -108,11 +98,15 @@ class VoxelPaths:
             places = (self._kind_starts + (voxels * now.size + self.lanes)).reshape(-1)
             change = (self._rates[1](voxels) - before) * (now - self._start)
             self._changes[places] = self._changes.take(places) + change.reshape(-1)
+        if self._watch and self._limit is not None:
+            np.copyto(self._limit, now, where=self._watch.turned(voxels))
         if self._fault and self._fault(voxels).any():
             self.check(now)
 
     def check(self, now: Floats) -> None:
-        going = np.flatnonzero(now < self.network.end)
+        if not self.network.kinetics.unproven and self.everywhere(self.lumped.rates).max(initial=0) < np.inf:
+            return
+        going = np.flatnonzero(now < (self.network.end if self._limit is None else self._limit))
         state, now = pick(self.state, going), now[going]
         self.network.check_rates(self.network.rates(state, now), state, now)
 

@@ -15,6 +15,7 @@ from vecssa.kernels.arrays import Floats, Integers
 from vecssa.kernels.network.additions import Additions
 from vecssa.kernels.network.network import Network
 from vecssa.kernels.network.path_draws import PathDraw
+from vecssa.kernels.network.voxel_events import OWN, own_values
 from vecssa.model.bounds import Interval
 from vecssa.model.expression import TIME, Expression, Symbol, names_in, substitute
 from vecssa.model.history import BEFORE, counters_in, now_and_before
@@ -99,7 +100,7 @@ class Ensemble:
     def output(self, name: str) -> Expression:
         """A species or observable, in terms of the names that `Network.readings` takes."""
         model = self.model.model if isinstance(self.model, SpatialModel) else self.model
-        return self.network.bind(model.read(Symbol(name), f"The output {name}"))
+        return self.network.bind(substitute(model.read(Symbol(name), f"The output {name}"), self.own_values))
 
     def at(self, points: Integers) -> Ensemble:
         """The same for these points of the sweep."""
@@ -120,7 +121,19 @@ class Ensemble:
     @cached_property
     def over_voxels(self) -> OverVoxels:
         assert isinstance(self.model, SpatialModel)
-        return OverVoxels(self.model, self.network.topology.fields)
+        return OverVoxels(self.model.model, self.model.grid, self.network.topology.fields, self.own_values)
+
+    @cached_property
+    def own_values(self) -> dict[str, Expression]:
+        """The formula of each parameter that voxels keep for themselves."""
+        return own_values(sorted(n.removeprefix(OWN) for n in self.network.local if n.startswith(OWN)))
+
+    @cached_property
+    def until(self) -> Expression | None:
+        """The condition that stops paths, in terms of the rows of the state."""
+        if (condition := self.additions.until) is None:
+            return None
+        return self.read(condition, "until") if self.space else self.bind(condition)
 
     def widened(self, ranges: Mapping[str, Interval]) -> Ensemble:
         """The same with these ranges for parameters that differ by lane."""

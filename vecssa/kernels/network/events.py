@@ -11,6 +11,7 @@ from vecssa.errors import LARGEST_COUNT, SimulationError
 from vecssa.kernels.arrays import Floats, Integers
 from vecssa.kernels.network.marks import KEY, streams_of, uniforms_for
 from vecssa.kernels.network.program import Program
+from vecssa.kernels.network.voxel_events import OWN, Totals
 from vecssa.model.event import Rule
 from vecssa.model.expression import Call, Expression, call, rewrite
 from vecssa.model.random_formulas import RandomFormula, at_means
@@ -32,8 +33,11 @@ class Events:
     """Events with the same one of `streams`, in runs with the same key, make the same draws."""
 
     def __init__(self, rules: Sequence[Rule], row_of: Mapping[str, int], species: int) -> None:
+        totals = Totals()
+        rules = [rule.rewritten(totals.named) for rule in rules]
+        self._terms = Program(list(totals.terms), row_of) if totals.terms else None
         self._rules = rules
-        self._row_of = row_of
+        self._row_of = row_of = totals.rows_after(row_of) if totals.terms else row_of
         self._species = species
         self.streams = [3 * index for index in range(len(rules))]
         self._truth_rows = [row_of[truth_name(index)] for index in range(len(rules))]
@@ -48,23 +52,32 @@ class Events:
         """
         waiting, paths = np.zeros((len(self._rules), now.size), bool), now.size // voxels
         for _ in range(LONGEST_CASCADE + len(self._rules)):
-            truth = self._triggers(state, now.shape) != 0
+            known = self._with_totals(state, voxels)
+            truth = self._triggers(known, now.shape) != 0
             waiting |= truth & (state[self._truth_rows] == 0)
-            state[self._truth_rows] = truth
+            state[self._truth_rows] = known[self._truth_rows] = truth
             lanes = np.flatnonzero(waiting.any(axis=0))
             if not lanes.size:
                 return
-            first = self._by_priority[waiting[:, lanes][self._by_priority].argmax(axis=0)]
+            # All of a path's voxels take their events in one order, so that they agree on what they share.
+            anywhere = np.take(waiting.reshape(-1, voxels, paths).any(axis=1), lanes % paths, axis=1)
+            first = self._by_priority[anywhere[self._by_priority].argmax(axis=0)]
+            lanes, first = (each[waiting[first, lanes]] for each in (lanes, first))
             waiting[first, lanes] = False
             for index in np.unique(first):
                 chosen = lanes[first == index]
-                state[:, chosen] = self._assigned(
-                    index, state[:, chosen], now[chosen], whole, chosen // paths, voxels
-                )
+                after = self._assigned(index, known[:, chosen], now[chosen], whole, chosen // paths, voxels)
+                state[:, chosen] = after[: len(state)]
         raise SimulationError(
             f"Event {self._rules[first[0]].label!r} and others keep setting each other off at time "
             f"{now[lanes[0]]:g}. Change their conditions so that the chain ends."
         )
+
+    def _with_totals(self, state: Floats, voxels: int) -> Floats:
+        if not self._terms:
+            return state
+        totals = self._terms(state, state.shape[1:]).reshape(self._terms.outputs, voxels, -1).sum(axis=1)
+        return np.concatenate([state, np.tile(totals, voxels)])
 
     def _assigned(
         self, index: int, state: Floats, now: Floats, whole: bool, places: Integers, voxels: int
@@ -82,8 +95,9 @@ class Events:
             if not valid.all():
                 lane = valid.argmin()
                 raise SimulationError(
-                    f"Event {rule.label!r} sets {target} to {value[lane]:g} at time {now[lane]:g}. Values must "
-                    "be finite, and counts whole numbers from 0 to 2^53: use floor() or max(0, ...)."
+                    f"Event {rule.label!r} sets {target.removeprefix(OWN)} to {value[lane]:g} at time "
+                    f"{now[lane]:g}. Values must be finite, and counts whole numbers from 0 to 2^53: use floor() or "
+                    "max(0, ...)."
                 )
             state[row] = stored
         return state
@@ -105,7 +119,7 @@ class Events:
                 continue
             is_count = self._row_of[target] < self._species
             streams = streams_of(keys, self.streams[index] + (position << 32))
-            uniforms = uniforms_for(formula, streams, numbers + places * is_count)
+            uniforms = uniforms_for(formula, streams, numbers + places * (is_count or target.startswith(OWN)))
             known = {name: state[self._row_of[name]] for name in formula.names}
             means = np.rint(values[position]) if whole and is_count else values[position]
             values[position] = np.where(keys == 0, means, formula(known, uniforms))

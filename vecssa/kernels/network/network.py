@@ -10,10 +10,13 @@ import numpy as np
 
 from vecssa.errors import LARGEST_COUNT, ModelError
 from vecssa.kernels.arrays import Floats, Integers
+from vecssa.kernels.network.events import tally_name, truth_name
 from vecssa.kernels.network.kinetics import RUNNING, Kinetics
 from vecssa.kernels.network.program import Program, Rows
 from vecssa.kernels.network.stoichiometry import Stoichiometry
+from vecssa.kernels.network.switches import REACHED
 from vecssa.kernels.network.topology import WELL_MIXED, Topology
+from vecssa.kernels.network.voxel_events import OWN, SET, names_outside_sums
 from vecssa.model.expression import TIME, names_in
 from vecssa.model.over_voxels import count_name
 
@@ -29,8 +32,10 @@ FEATURES = {
 
 class Network:
     """Row `species * voxels + voxel` of the state is a count, and channel `kind * voxels + voxel` is one of the
-    kinetics' in that voxel. The rows after the counts are shared by all voxels. So one voxel's formulas serve
-    them all, and a well-mixed network is laid out just as its kinetics is.
+    kinetics' in that voxel. The rows after the counts are shared by all voxels, and last comes what events keep
+    in each. So one voxel's formulas serve them all, and a well-mixed network is laid out just as its kinetics is.
+
+    `local` names what differs by voxel. `firsts` gives the state's row for voxel 0 of each such row of the kinetics.
     """
 
     def __init__(self, kinetics: Kinetics, topology: Topology = WELL_MIXED) -> None:
@@ -41,7 +46,12 @@ class Network:
         self.size, self.counted = kinetics.size * voxels, kinetics.counted * voxels
         self.time_dependent, self.has_stops = kinetics.time_dependent, kinetics.has_stops
         self.fields = {kinetics.row_of[name]: values for name, values in topology.fields.items()}
-        shared = [row for row in range(kinetics.counted, len(kinetics.names)) if row not in self.fields]
+        self.local = _local_names(kinetics, topology)
+        others = [row for row in range(kinetics.counted, len(kinetics.names)) if row not in self.fields]
+        self._kept = [row for row in others if kinetics.names[row] in self.local]
+        shared = [row for row in others if kinetics.names[row] not in self.local]
+        self.firsts = {row: row * voxels for row in range(kinetics.counted)}
+        self.firsts |= {row: self.counted + len(shared) + i * voxels for i, row in enumerate(self._kept)}
         self.shared = {row: self.counted + place for place, row in enumerate(shared)}
         self.species, self.changing = (
             tuple(self._by_voxel(kinetics.species)),
@@ -50,6 +60,7 @@ class Network:
         self.names = [
             *self._by_voxel(kinetics.names[: kinetics.counted]),
             *(kinetics.names[r] for r in shared),
+            *self._by_voxel([kinetics.names[r] for r in self._kept]),
         ]
         self.row_of = {name: row for row, name in enumerate(self.names)}
         self.running_row = self.row_of.get(RUNNING.name)
@@ -61,7 +72,7 @@ class Network:
         self.touched = np.pad([own.ravel(), reached.ravel()][: 1 + self.spatial], ((0, 0), (0, 1)))
         self.stoichiometry = self._spread_changes(reached) if self.spatial else kinetics.stoichiometry
         if self.spatial:
-            self._check_uniform_in_time()
+            self._check_envelope()
 
     def _by_voxel(self, names: Sequence[str] | set[str]) -> list[str]:
         return (
@@ -84,20 +95,8 @@ class Network:
         shape = len(targets), self.size
         return Stoichiometry(self.counted, targets.reshape(shape), amounts.reshape(shape))
 
-    def _check_uniform_in_time(self) -> None:
-        kinetics, fields = self.kinetics, self.topology.fields
-        everywhere = [*kinetics.instants, *(rule.trigger for rule in kinetics.rules)]
-        for target, value in (assignment for rule in kinetics.rules for assignment in rule.assignments):
-            everywhere += [] if target in kinetics.species else [value]
-            if target in fields:
-                raise ModelError(
-                    f"An event assigns to {target}, which differs by voxel. Assign to a factor of it."
-                )
-        for name in sorted(names_in(*everywhere) & {*fields, *kinetics.species}):
-            raise ModelError(
-                f"Events and switches in time happen in all voxels at once, so they cannot use {name}."
-            )
-        if kinetics.envelope and kinetics.envelope.reads_counts:
+    def _check_envelope(self) -> None:
+        if self.kinetics.envelope and self.kinetics.envelope.reads_counts:
             raise ModelError(
                 "In a spatial model, a propensity must rise or fall with each of its parts that vary in time, as "
                 "'(1 + sin(time)) * A' does. Keep counts and values by voxel out of functions such as sin."
@@ -134,14 +133,15 @@ class Network:
     def start(self, counts: Sequence[float] | Floats) -> Floats:
         """One lane's rows at time 0, before any event."""
         local = np.append(np.zeros(len(self.kinetics.species)), self.kinetics.first_values)
-        return np.concatenate([counts, np.zeros(self.counted - len(self.species)), local[list(self.shared)]])
+        rest = local[list(self.shared)], local[self._kept].repeat(self.voxels)
+        return np.concatenate([counts, np.zeros(self.counted - len(self.species)), *rest])
 
     def state_rows(self, local_rows: Sequence[int]) -> list[int]:
         """The rows of the state that hold these rows of the kinetics."""
         if not self.spatial:
             return list(local_rows)
-        counts = [row for row in local_rows if row < self.kinetics.counted]
-        found = [row * self.voxels + voxel for row in counts for voxel in range(self.voxels)]
+        firsts = [self.firsts[row] for row in local_rows if row in self.firsts]
+        found = [first + voxel for first in firsts for voxel in range(self.voxels)]
         return found + [self.shared[row] for row in local_rows if row in self.shared]
 
     def rows_of(self, names: Sequence[str]) -> list[int]:
@@ -162,7 +162,7 @@ class Network:
         """Rows of the kinetics, each of which broadcasts to (voxel, ...) with `ndim` more dimensions."""
         found = {}
         for row in local_rows:
-            first, last = row * self.voxels, (row + 1) * self.voxels
+            last = (first := self.firsts.get(row, 0)) + self.voxels
             if row in self.fields:
                 found[row] = self.fields[row].reshape(-1, *[1] * ndim)
             elif row in self.shared:
@@ -170,7 +170,8 @@ class Network:
             elif isinstance(state, np.ndarray):
                 found[row] = state[first:last]
             else:
-                found[row] = np.stack([state[each] for each in range(first, last)])
+                rows = np.stack([state[each] for each in range(first, last)])
+                found[row] = np.expand_dims(rows, tuple(range(1, ndim + 2 - rows.ndim)))  # if it is constant
         return found
 
     def gather(self, state: Floats, name: str, lanes: Integers, voxels: Integers | int) -> Floats:
@@ -180,7 +181,7 @@ class Network:
             return self.fields[row].take(voxels)
         if row in self.shared or not self.spatial:
             return state[self.shared.get(row, row)].take(lanes)
-        return state[row * self.voxels + voxels, lanes]
+        return state[self.firsts[row] + voxels, lanes]
 
     def evaluate(self, program: Program, state: Rows, shape: tuple[int, ...]) -> Floats:
         """Formulas of the kinetics in every voxel, over (formula, voxel, *shape)."""
@@ -218,9 +219,21 @@ class Network:
 
     def next_stop(self, state: Rows) -> Floats | float:
         """The next instant at which something switches in each lane, or else the end."""
-        if self.spatial and self.kinetics.instants:
-            state = {row: state[place] for row, place in self.shared.items()}
-        return self.kinetics.next_stop(state)
+        kinetics = self.kinetics
+        if not (self.spatial and kinetics.instants):
+            return kinetics.next_stop(state)
+        rows = {row: state[place] for row, place in self.shared.items()}
+        if not self._local_instants:
+            return kinetics.next_stop(rows)
+        rows |= self.spread(state, self._local_instants)
+        reached = rows[row := kinetics.row_of[REACHED.name]]
+        rows[row] = np.broadcast_to(reached, (self.voxels, reached.size))
+        return np.asarray(np.min(kinetics.next_stop(rows), axis=0))
+
+    @cached_property
+    def _local_instants(self) -> list[int]:
+        """The rows of the kinetics by which one voxel may switch at another time than the next."""
+        return [self.kinetics.row_of[name] for name in names_in(*self.kinetics.instants) & self.local]
 
     def settle(self, state: Floats, now: Floats) -> None:
         """Bring switches up to `now` and run the events that are due, in place."""
@@ -229,7 +242,10 @@ class Network:
         self.kinetics.settle(local := self.local_state(state), np.tile(now, self.voxels), voxels=self.voxels)
         if self.spatial:
             state[: self.counted] = local[: self.kinetics.counted].reshape(self.counted, -1)
-            state[self.counted :] = local[list(self.shared), : now.size]
+            state[self.counted : (end := self.counted + len(self.shared))] = local[
+                list(self.shared), : now.size
+            ]
+            state[end:] = local[self._kept].reshape(-1, now.size)
 
     def check_rates(self, rates: Floats, state: Floats, now: Floats) -> None:
         """Raise unless every propensity is finite, not negative, and zero where it would overdraw."""
@@ -253,13 +269,23 @@ class Network:
 
     def fail(self, channel: int, problem: str, column: Floats, time: float, cure: str) -> NoReturn:
         kind, voxel = divmod(channel, self.voxels)
-        place = f"in voxel {voxel} " * self.spatial
+        place = f"in {self.topology.place(voxel)} " * self.spatial
         self.kinetics.fail(kind, place + problem, self.local_state(column[:, None])[:, voxel], time, cure)
 
     def refuse(self, who: str, refused: Mapping[str, str]) -> None:
         """Raise `ModelError` if the network has a feature that `who` cannot run. Each comes with a cure."""
         for feature in sorted(refused.keys() & self.features.keys()):
             raise ModelError(f"{who} cannot run {self.features[feature]}. {refused[feature]}")
+
+
+def _local_names(kinetics: Kinetics, topology: Topology) -> set[str]:
+    """Counts, fields, parameters that voxels keep, and the records of events that happen in each separately."""
+    if not topology.spatial:
+        return set()
+    kept = [name for name in kinetics.ranges if name.startswith((OWN, SET))]
+    local = {*kinetics.names[: kinetics.counted], *topology.fields, *kept}
+    separate = [i for i, rule in enumerate(kinetics.rules) if names_outside_sums(rule.trigger) & local]
+    return local | {name(index) for index in separate for name in (truth_name, tally_name)}
 
 
 class _InEveryVoxel(Program):

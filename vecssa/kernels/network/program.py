@@ -165,10 +165,17 @@ def _nested(formula: Expression) -> Expression:
 
 
 def _in_place(function: str) -> Callable[..., Any]:
+    if function == "sum":
+        return _over_voxels
     operation = operation_of(function)
     if function in ("min", "max"):  # these two take `out` by keyword only
         return partial(_with_keyword, operation)
     return operation if isinstance(operation, np.ufunc) else partial(_with_copy, operation)
+
+
+def _over_voxels(terms: Floats, out: Floats) -> None:
+    """Only a spatial model's events have sums, and its voxels lie along the first axis."""
+    out[...] = np.broadcast_to(terms, out.shape).sum(axis=0)
 
 
 def _with_keyword(operation: Callable[..., Any], left: Floats, right: Floats, out: Floats) -> None:

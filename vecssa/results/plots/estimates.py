@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from vecssa.results.plots import canvas
+from vecssa.results.plots import canvas, nodes
 from vecssa.results.reading import label, places, space_dims, unmet
 
 _MOST_BARS = 30
@@ -51,13 +51,33 @@ def draw_estimate(result: xr.Dataset, ax: Any) -> Any:
     for panel, (text, where) in zip(axes, cells, strict=True):
         part = result.isel(where)
         axis = _axis(part, text)
-        if as_map:
+        if space == ["node"]:
+            _on_nodes(panel, part, [dim for dim in rest if dim not in (*apart, "node")], axis)
+        elif as_map:
             canvas.draw_map(panel, canvas.before_the_end(part)["estimate"], along, "time", axis, note)
         else:
             curves = _curves(panel, part, along, [dim for dim in rest if dim != along])
             canvas.name_axes(panel, label(part[along]), axis, _title(part))
             canvas.legend(panel, [each for each in curves if panel is axes[0] or each.get_label() == _UNMET])
     return canvas.returned(axes)
+
+
+def _on_nodes(ax: Any, result: xr.Dataset, others: Sequence[Hashable], axis: str) -> None:
+    value, error = (
+        canvas.before_the_end(result)[n].transpose("node", ...) for n in ("estimate", "half_width")
+    )
+    low, high = value - error, value + error
+    if "time" in others:
+        nodes.draw_nodes_in_time(ax, value, (low.values, high.values), axis, "", _title(result))
+        return
+    points = [
+        nodes.draw_by_node(ax, value.isel(where), (low.isel(where), high.isel(where)), colour, text)
+        for (text, where), colour in zip(
+            places(result, others), canvas.colours(ax, result, others), strict=True
+        )
+    ]
+    canvas.name_axes(ax, "node", axis, _title(result))
+    canvas.legend(ax, points)
 
 
 def _axis(part: xr.Dataset, text: str) -> str:

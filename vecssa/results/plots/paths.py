@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from vecssa.errors import ModelError
-from vecssa.results.plots import canvas
+from vecssa.results.plots import canvas, nodes
 from vecssa.results.plots.scales import by_scale, oscillates
 from vecssa.results.reading import is_statistic, label, places, space_dims, species_of, units_of
 
@@ -223,7 +223,9 @@ def _in_space(
     for panel, (name, text, where) in zip(axes, cells, strict=True):
         values, axis = result[name].isel(where), label(result[name])
         mean, title = values.mean("path"), averaged
-        if "time" in mean.dims:
+        if space == ["node"]:
+            nodes.draw_paths_on_nodes(panel, values, axis, text, title)
+        elif "time" in mean.dims:
             canvas.draw_map(panel, mean, space[0], "time", axis, canvas.joined(text, title))
         else:
             ends = np.quantile(values.transpose("path", ...).values, _QUANTILES, axis=0)

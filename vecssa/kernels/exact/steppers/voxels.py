@@ -1,4 +1,4 @@
-"""Exact steps on a grid, at a cost that grows with the logarithm of the number of voxels."""
+"""Exact steps on a grid or a graph, at a cost that grows with the logarithm of the number of voxels."""
 
 from __future__ import annotations
 
@@ -23,7 +23,7 @@ class VoxelStepper(Stepper):
         super().__init__(network, rng)
         self.tick_cost = costs.voxel_tick(network)
         self._paths = VoxelPaths(self.network)
-        self._total = self._paths.compile([call("add", *self.network.kinetics.propensities)])
+        self._total = self._paths.compile([call("add", *self._paths.lumped.laws)])
         self._attached = False
 
     def longest(self, width: int) -> int:
@@ -40,14 +40,14 @@ class VoxelStepper(Stepper):
         paths = self._paths
         paths.attach(block.state, block.now)
         self._tree = SumTree(paths.everywhere(self._total)[0])
-        self._running = paths.reader(paths.network.kinetics.cumulative_program, 1)
+        self._running = paths.reader(paths.lumped.cumulative, 1)
         self._totals = paths.reader(self._total)
         self._attached = True
 
     def advance(self, block: Block, ticks: int) -> Stretch:
         if not self._attached:
             self._attach(block)
-        paths, tree, voxel_count = self._paths, self._tree, self._paths.network.voxels
+        paths, tree, lumped = self._paths, self._tree, self._paths.lumped
         tree.resum()
         times, channels = np.empty((ticks + 1, block.width)), np.empty((ticks, block.width), np.intp)
         times[0] = block.now
@@ -58,7 +58,8 @@ class VoxelStepper(Stepper):
             due = times[tick] - log / total
             now = np.minimum(due, block.limit, out=times[tick + 1])
             kind = count_true(self._running(voxel[None])[:, 0] <= left).astype(np.intp)
-            np.minimum(kind * voxel_count + voxel, paths.nothing, out=channel)
+            chosen = lumped.channels(kind, voxel, lumped.uniforms(self.rng, block.width))
+            np.minimum(chosen, paths.nothing, out=channel)
             np.putmask(channel, ~(due < block.limit), paths.nothing)
             voxels = paths.touched(channel)
             paths.fire(channel, voxels, now)
