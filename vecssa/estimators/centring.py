@@ -13,6 +13,7 @@ from vecssa.estimators.accuracy import Accuracy
 from vecssa.estimators.combined import Combination, Combined, Formulas, Tolerance, Values, grid_about
 from vecssa.estimators.driver import Driver
 from vecssa.estimators.multilevel import Multilevel
+from vecssa.estimators.planner import quick_pilot
 from vecssa.estimators.question import Question
 from vecssa.estimators.samplers import Sampler, Term
 from vecssa.estimators.solving import Solution
@@ -53,15 +54,19 @@ def run_pilot(
     levels = ladder.levels if ladder else [Direct()]
     method = next((m for m in reversed(levels) if not m.exact and m.whole_counts), levels[-1])
     each, cells = question.unpooled(), question.shape[1:]
+    pooled = each.times.size // question.times.size
+    count = max(100, _PILOT // pooled)
+    if ladder is None:
+        method, in_time = quick_pilot(each, count, seed, runner)
+        count, most = in_time, most if in_time == count else in_time
     sampler, certain = (
         Sampler([Term(each, method)]),
         ~question.reported_units().reshape(-1, *cells).astype(bool),
     )
-    pooled = each.times.size // question.times.size
     enough = pooled * max(100, min(enough, _MOST_KEPT // (pooled * certain.size)))
     hits, tried = ({given: np.zeros(cells) for given in givens} for _ in range(2))
     kept: list[Floats] = []
-    paths, work, count = 0, 0.0, max(100, _PILOT // pooled)
+    paths, work = 0, 0.0
 
     def needy(given: int | None) -> Floats:
         return (hits[given] < enough) & ~(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import time
 from collections.abc import Sequence
 from dataclasses import replace
@@ -62,7 +63,7 @@ class Driver:
         self.risks: Risks | None = None
         self.doubts: list[str] = []
         self._key, self._report = tuple(key), report
-        self._seconds = self._timed_work = 0.0  # only ever told to the user
+        self._expected: SampledLevel | None = None
 
     def add(self, sampler: Sampler) -> SampledLevel:
         nothing = Moments.empty(self.units.size)
@@ -74,7 +75,14 @@ class Driver:
         """Begin the first level with paths that were made while planning."""
         self.levels[0].add(BlockSummary.of(samples, self._report, self.keep))
 
-    def sample(self, wanted: Sequence[float] | Floats, in_the_end: Floats | None = None) -> None:
+    def expect(self, samples: Samples) -> None:
+        """Size the first level's first round by a pilot of like paths, which are not part of the estimate."""
+        self._expected = replace(self.levels[0], kept=[])
+        self._expected.add(BlockSummary.of(samples, self._report, 0))
+
+    def sample(
+        self, wanted: Sequence[float] | Sequence[Floats] | Floats, in_the_end: Floats | None = None
+    ) -> None:
         """Bring each level, or each (level, point), up to its wanted paths. `in_the_end` tells the bar of more."""
         plan, later = [], 0.0
         for number, (level, total) in enumerate(zip(self.levels, wanted, strict=False)):
@@ -83,8 +91,7 @@ class Driver:
             for paths, points in tiers(needs):
                 sampler = level.sampler if points.size == needs.size else level.sampler.at(points)
                 cost = level.cost * points.size / needs.size
-                # Long paths go in narrower blocks, so that workers share them and a deadline loses little.
-                width = min(sampler.width, max(sampler.width // 4, int(plan_costs.LONGEST_BLOCK / cost), 1))
+                width = self._width(sampler, cost)
                 blocks += [
                     (level, sampler, points, cost, *block) for block in split_evenly(first, paths, width)
                 ]
@@ -100,14 +107,21 @@ class Driver:
             )
             arguments = sampler, report, self.seed, level.key, first, count, self.keep
             tasks.append(Task(_run_block, arguments, count * cost))
-        started = time.monotonic()
+        started, pace = time.monotonic(), self.runner.pace
         for (_, level, sampler, points, *_), block in zip(plan, self.runner.map(tasks, later), strict=False):
             level.add(
                 block if sampler is level.sampler else block.among(self._places(points), self.units.size)
             )
-            if not self.runner.stopped or not self._timed_work:
-                self._seconds += time.monotonic() - started
-                self._timed_work, started = self._timed_work + block.work, time.monotonic()
+            if not self.runner.stopped:
+                pace.taken += time.monotonic() - started
+                pace.work += block.work + level.latency(block.paths)
+                started = time.monotonic()
+
+    def _width(self, sampler: Sampler, cost: float) -> int:
+        """Long paths go in narrower blocks, so that workers share them and a deadline loses little."""
+        width = min(sampler.width, max(sampler.width // 4, int(plan_costs.LONGEST_BLOCK / cost), 1))
+        in_time = self.runner.seconds_allowed * plan_costs.SECOND / (4 * plan_costs.SLOW_MACHINE) / cost
+        return int(min(width, max(in_time, 256 // sampler.question.ensemble.points, 8)))
 
     def _places(self, points: Integers) -> Integers:
         """The outputs at these points of the sweep."""
@@ -116,13 +130,32 @@ class Driver:
 
     def begin(self) -> None:
         """Give every level its first paths, and find what rare events the first level's could have missed."""
-        first = [FEWEST if self._is_bounded(level) else level.first_paths for level in self.levels]
-        soon = [
-            min(paths, level.most_at_first or paths) for paths, level in zip(first, self.levels, strict=True)
-        ]
-        self.sample(soon)
-        self.sample(first)
+        self._open(None)
+        self.sample(self._fewest())
         self._assess_risks()
+
+    def _open(self, accuracy: Accuracy | None) -> None:
+        """The first round, of the levels that have no paths yet."""
+        first = self._fewest()
+        if self._expected and accuracy and not self.levels[0].paths:
+            self._assess_risks()
+            like, level = copy.copy(self), self.levels[0]
+            like.levels = [self._expected]
+            fewest = int(like._fewest().max())
+            first = like._wanted(accuracy, fewest=fewest)
+            first = np.where(first > 4 * PILOT, np.maximum(4 * PILOT, 0.7 * first), first)
+            first = np.where(like._maybe_zero(accuracy).any(), fewest, first.clip(max=level.sampler.width))
+        self.sample(
+            [
+                own.clip(max=0 if level.paths > 1 else level.most_at_first or np.inf)
+                for own, level in zip(first, self.levels, strict=True)
+            ]
+        )
+
+    def _fewest(self) -> Floats:
+        """The paths, over (level, point), below which a level's variance is not believed."""
+        fewest = [FEWEST if self._is_bounded(level) else level.first_paths for level in self.levels]
+        return np.array(fewest)[:, None] + np.zeros(self.counts.shape)
 
     def _is_bounded(self, level: SampledLevel) -> bool:
         """Whether a level's few paths will do, because the model's rates bound what they can have missed."""
@@ -139,7 +172,7 @@ class Driver:
         return firing if firing is not None and firing.size == self.units.size else None
 
     def _assess_risks(self) -> None:
-        base = self.levels[0]
+        base = self.levels[0] if self.levels[0].paths else self._expected or self.levels[0]
         if self.risks is None and base.sampler.takes_snapshots and base.paths >= FEWEST:
             if base.snapshots is None:  # the paths are an earlier result's
                 again = Task(_run_block, (base.sampler, None, self.seed, (Purpose.PLANNING,), 0, PILOT, 0))
@@ -165,12 +198,16 @@ class Driver:
                 self.sample(np.minimum(wanted[:, None], self._most_next_round()), wanted)
             self._assess_risks()
             return bool((self.counts.min(axis=1) >= wanted).all())
-        self.begin()
+        self._open(accuracy)
         while not self.runner.stopped:
-            variance, rounding = self.guarded_variance(), self._rounding()
+            self._assess_risks()
+            variance, rounding, fewest = self.guarded_variance(), self._rounding(), self._fewest()
             unmet = (variance > accuracy.allowed_variance(self.mean)) & self.demanded
             if not unmet.any():
-                return True
+                if (self.counts >= fewest).all():
+                    return not self.runner.stopped
+                self.sample(fewest)
+                continue
             if (variance <= 2 * rounding)[unmet].all() and (self._allowed(accuracy) <= rounding)[unmet].all():
                 self._doubt(
                     f"The accuracy cannot be met, because numbers near {np.abs(self.mean[unmet]).max():.2g} are "
@@ -195,7 +232,7 @@ class Driver:
                     "so far.",
                     topic="long",
                 )
-            self.sample(self._next_round(wanted, in_doubt), wanted)
+            self.sample(np.maximum(self._next_round(wanted, in_doubt), fewest), wanted)
         return False
 
     def _maybe_zero(self, accuracy: Accuracy) -> Mask:
@@ -207,12 +244,14 @@ class Driver:
         margin = self._maybe_zero(accuracy) * accuracy.score * np.sqrt(self.guarded_variance())
         return np.where(self.demanded, accuracy.allowed_variance(np.abs(self.mean) + margin), np.inf)
 
-    def _wanted(self, accuracy: Accuracy, with_risks: bool = True) -> Floats:
-        """The paths, over (level, point), that should meet the accuracy."""
+    def _wanted(self, accuracy: Accuracy, with_risks: bool = True, fewest: int | None = None) -> Floats:
+        """The paths, over (level, point), that should meet the accuracy: from the `fewest` on, or those done."""
         levels, allowed, rounding = self.sampled, self._allowed(accuracy), self._rounding()
         done, guard = np.array([level.moments.count for level in levels]), self._guard(with_risks)
         # Aim a little high: a further small round would run on narrow, slow blocks.
-        spare = 1.02 + np.sqrt(2 / done)
+        kurtosis = np.nan_to_num([level.moments.kurtosis for level in levels], nan=3.0).clip(3, 10)
+        spare = 1.02 + np.sqrt((1 + kurtosis) / 2 / done)
+        done = done if fewest is None else np.full(done.shape, float(fewest))
         room = np.where(allowed > rounding, allowed - rounding, rounding)
         costs = np.array([level.cost for level in levels])
         return levels[0].by_point(allocate_guarded(lambda paths: spare * guard(paths), costs, done, room))
@@ -246,7 +285,7 @@ class Driver:
         wanted = np.minimum(wanted, np.minimum(done * (4 if in_doubt else np.inf), self._most_next_round()))
         if not (wanted >= done + 1).any():
             wanted = done * 1.1
-        return np.where(wanted >= done + 1, np.maximum(wanted, done * 1.02 + 16), done)
+        return np.where(wanted >= done + 1, np.maximum(wanted, done * 1.03 + 24), done)
 
     def seconds_left(self, accuracy: Accuracy) -> float:
         """How much longer the accuracy would take at the pace so far. NaN until every level has paths."""
@@ -256,8 +295,9 @@ class Driver:
             wanted = self._wanted(accuracy)
         else:
             wanted = np.maximum(np.array(accuracy.paths_by_level(len(self.levels)))[:, None], self.counts)
-        pace = self._seconds / self._timed_work if self._timed_work else 1 / plan_costs.SECOND
-        return self._work_of(wanted - self.counts) * pace
+        more = np.maximum(wanted, self._fewest() * (accuracy.paths is None)) - self.counts
+        latency = sum(level.latency(own.max()) for level, own in zip(self.levels, more, strict=True))
+        return self.runner.pace.seconds(self._work_of(more) + latency)
 
     @property
     def sampled(self) -> list[SampledLevel]:

@@ -11,7 +11,7 @@ from vecssa.estimators.rare.risks import UNSEEN, Risks
 from vecssa.kernels.arrays import Floats, Mask
 
 _APART = 20  # a kurtosis from which a correction's outliers are taken for pairs that came apart
-NEARLY_LINEAR = 400  # a control that divides the variance by this shows that paths stay close to their mean
+NEARLY_LINEAR = 8  # a control that divides the variance by this shows that paths stay close to their mean
 
 
 def silent(levels: Sequence[SampledLevel], units: Floats) -> Mask:
@@ -22,6 +22,16 @@ def silent(levels: Sequence[SampledLevel], units: Floats) -> Mask:
 def student(paths: Floats | float) -> Floats | float:
     """About the square of Student's t over the normal score, at 95%."""
     return 1 + 2.5 / (paths - 1) + 4 / (paths - 1) ** 2 + 35 / (paths - 1) ** 4
+
+
+def missed_by_control(firing: Floats, variance: Floats, plain_variance: Floats) -> Floats:
+    """How far out a sample with controls may lie, though the first few did not.
+
+    That is six standard deviations, or a control's error in the largest `firing`. It is taken to be twenty times as
+    far wrong about that, in proportion, as it has been about whole paths.
+    """
+    share = np.sqrt(np.fmin(400 * variance / (plain_variance + 1e-300), 1.0))
+    return np.maximum(6 * np.sqrt(variance), firing * share)
 
 
 def inherited_variance(
@@ -72,8 +82,9 @@ class Guard:
     def __call__(self, paths: Floats) -> Floats:
         own = self._variances * student(paths)
         found = own + UNSEEN * self._jumps**2 / paths
-        if self._firing is not None:  # with few paths, a control may yet get one firing altogether wrong
-            doubt = self._firing * np.clip(1.5 * (1 - paths[0] / PILOT), 0, 1)
+        if self._firing is not None:
+            missed = missed_by_control(self._firing, self._variances[0], self._levels[0].plain.variance)
+            doubt = missed * np.clip(1.5 * (1 - paths[0] / PILOT), 0, 1)
             found[0] = np.maximum(found[0], own[0] + UNSEEN * doubt**2 / paths[0])
         for index, level in enumerate(self._levels):
             if level.share_of_last:

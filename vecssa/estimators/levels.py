@@ -92,6 +92,11 @@ class SampledLevel:
         """Of a path at every point of the sweep."""
         return max(self.work / max(float(self.moments.count.mean()), 1.0), 1.0)
 
+    def latency(self, paths: float) -> float:
+        """The overhead of NumPy's calls on that many more paths."""
+        blocks = np.ceil(paths / self.sampler.width)
+        return float(blocks * self.steps / max(self.paths, 1) * self.sampler.step_latency)
+
     def by_point(self, values: Floats) -> Floats:
         """The greatest of `values` (..., output) at each point of the sweep."""
         _, points, times = self.sampler.question.shape

@@ -135,6 +135,13 @@ class Sampler:
             return 0
         return plan_costs.free_leaping_lanes(self.question.ensemble.network) // self.question.ensemble.points
 
+    @property
+    def step_latency(self) -> float:
+        """About what a step of its last term costs on a block, however narrow."""
+        network, is_exact = self.question.ensemble.network, self.terms[-1].method.exact
+        own = plan_costs.narrow_tick_latency(network) if is_exact else plan_costs.leap_latency(network)
+        return own * len(self.terms)
+
     def at(self, points: Integers) -> Sampler:
         """The same for these points of the sweep."""
         return replace(self, terms=[term.at(points) for term in self.terms])

@@ -9,6 +9,7 @@ from vecssa.errors import SimulationError
 from vecssa.estimators.accuracy import Accuracy
 from vecssa.estimators.driver import Driver
 from vecssa.estimators.ladder import LadderRun
+from vecssa.estimators.levels import FEWEST
 from vecssa.estimators.multilevel import Multilevel
 from vecssa.estimators.planner import prepare
 from vecssa.estimators.planning.plan import Plan
@@ -26,7 +27,7 @@ class Solution:
     runner: Runner
     keep: int = 0
     converged: bool = False
-    forecast: float | None = None  # the plan's counted work
+    _work: float | None = None  # that the plan forecast
     _runs: list[tuple[LadderRun, str]] = field(default_factory=list)
 
     @property
@@ -34,13 +35,14 @@ class Solution:
         """The plan's run, unless time ran out while the pilots' paths were still the better answer."""
         if not self._runs:  # Ctrl-C came during planning, so there is nothing to return
             raise KeyboardInterrupt
-        return max(
-            self._runs,
-            key=lambda each: (
-                each[0].unbiased and bool(each[0].driver.sampled),
-                bool(each[0].driver.sampled),
-            ),
-        )
+
+        def rank(run: LadderRun) -> tuple[bool, bool, float]:
+            driver, has_paths = run.driver, bool(run.driver.sampled)
+            is_exact = has_paths and run.unbiased
+            return is_exact, has_paths, -driver.guarded_variance()[driver.demanded].sum() if is_exact else 0.0
+
+        finished = self.converged or not self.runner.stopped
+        return self._runs[0] if finished else max(self._runs, key=lambda each: rank(each[0]))
 
     @property
     def run(self) -> LadderRun:
@@ -49,6 +51,18 @@ class Solution:
     @property
     def reason(self) -> str:
         return self._best[1]
+
+    @property
+    def is_reserve(self) -> bool:
+        """Whether the answer is not the plan's own, so that it would be slow to go on with."""
+        return self.run is not self._runs[0][0] or self.run.driver.levels[-1].most_at_first == 0
+
+    @property
+    def forecast(self) -> float | None:
+        """The counted work of the whole plan, if that says more of what is left than the samples do."""
+        driver = self.run.driver
+        has_few = len(driver.sampled) < len(driver.levels) or driver.paths[0] < FEWEST
+        return self._work if self.is_reserve or has_few else None
 
     def solve(
         self,
@@ -62,7 +76,7 @@ class Solution:
         plan = prepare(
             self.question, self.accuracy, ladder, control_variates is not False, self.seed, self.runner
         )
-        self.forecast = plan.work
+        self._work = plan.work
         try:
             self._carry_out(plan, restore)
         except SimulationError:
@@ -86,4 +100,6 @@ class Solution:
             restore(driver)
         if plan.first and not driver.levels[0].paths:
             driver.adopt(plan.first)
+        elif plan.controls and len(driver.levels) == 1 and not driver.levels[0].paths:
+            driver.expect(plan.controls.check)
         return run

@@ -50,6 +50,17 @@ class Deadline:
             raise BlockCancelled
 
 
+@dataclass
+class MachinePace:
+    """The seconds that some counted work has taken. It begins with a guess, which soon counts for little."""
+
+    taken: float = 0.01
+    work: float = 5e6
+
+    def seconds(self, work: float) -> float:
+        return work * self.taken / self.work
+
+
 _current: ContextVar[Deadline | None] = ContextVar("deadline", default=None)
 
 

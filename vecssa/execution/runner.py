@@ -6,12 +6,12 @@ import math
 import time
 from collections.abc import Iterator, Sequence
 from concurrent.futures import Executor
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager
 from types import FrameType, TracebackType
 from typing import Any
 
 from vecssa.errors import SimulationError, note_interrupt, positive_number, users_frame, warn, warning_scope
-from vecssa.execution.deadline import GRACE, BlockCancelled, Deadline
+from vecssa.execution.deadline import GRACE, BlockCancelled, Deadline, MachinePace
 from vecssa.execution.pools import WorkerLost, choose_pool
 from vecssa.execution.process_settings import one_blas_thread, one_numexpr_thread
 from vecssa.execution.progress import Progress
@@ -46,9 +46,22 @@ class Runner:
         self._pool = choose_pool(workers, executor)
         self._schedulers: set[Scheduler] = set()
         self._settings = ExitStack()
-        self._has_results = False
+        self._has_results, self.pace = False, MachinePace()
         if self._progress.start > max(_interrupted.values(), default=0.0) + _INSISTING:
             _interrupted.clear()  # its frames keep their variables alive
+
+    @property
+    def seconds_left(self) -> float:
+        return max(self._deadline.at - time.monotonic(), 0.0)
+
+    @contextmanager
+    def timing(self, work: float) -> Iterator[None]:
+        """Note the pace of that much counted work, unless it is cut short."""
+        start = time.monotonic()
+        yield
+        if work and not self.stopped:
+            self.pace.taken += time.monotonic() - start
+            self.pace.work += work
 
     def __enter__(self) -> Runner:
         self._settings.enter_context(one_blas_thread)

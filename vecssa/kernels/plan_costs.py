@@ -56,6 +56,12 @@ def tick_latency(network: Network) -> float:
     return costs.CALL * (160 if network.spatial else 15 + 3 * min(network.size, 20))
 
 
+def narrow_tick_latency(network: Network) -> float:
+    """For any stepper, roughly."""
+    is_plain = not network.spatial and "delay" not in network.features
+    return costs.CALL * (8 + min(network.size, 200) / 10) if is_plain else tick_latency(network)
+
+
 def following(network: Network, coupling: str) -> float:
     """What a leap that follows an exact path adds to each tick, with the loss of the quickest steppers."""
     return 1.5 * costs.following_tick(network, coupling) + 0.5 * costs.dense_tick(network.candidates)

@@ -15,7 +15,6 @@ from vecssa.estimators.levels import KEPT, SampledLevel
 from vecssa.estimators.moments import Moments
 from vecssa.estimators.question import Question
 from vecssa.estimators.solving import Solution
-from vecssa.kernels import plan_costs
 from vecssa.kernels.arrays import Floats
 from vecssa.methods.hybrid import Deterministic
 from vecssa.results.labels import level_coords, provenance
@@ -155,7 +154,8 @@ def solution_dataset(
 
 
 def solution_attrs(verb: str, solution: Solution, question: Question) -> dict[str, Any]:
-    cure = "Pass the result as resume= to go on." if verb == "estimate" else "Allow more time to go on."
+    resumes = verb == "estimate" and not solution.is_reserve
+    cure = "Pass the result as resume= to go on." if resumes else "Allow more time to go on."
     return provenance(
         verb,
         question.ensemble,
@@ -205,7 +205,11 @@ def report_doubts(
             f"Stopped by {stopped} before the accuracy was met. {_progress(driver, accuracy, cure, forecast)}",
             "stopped",
         )
-    if driver.sampled and not bounded:
+    if (
+        driver.sampled
+        and not bounded
+        and driver.sampled[-1].sampler.terms[-1].method.whole_counts | converged
+    ):
         notes += _tail_notes(driver, accuracy, converged)
     return attrs | ({"diagnostics": " ".join(notes)} if notes else {})
 
@@ -213,8 +217,8 @@ def report_doubts(
 def _progress(driver: Driver, accuracy: Accuracy, cure: str, forecast: float | None) -> str:
     """What a call that was stopped has, and how long it would still take."""
     seconds = driver.seconds_left(accuracy)
-    if np.isnan(seconds) and forecast:
-        seconds = forecast / plan_costs.SECOND
+    if forecast and forecast < np.inf:
+        seconds = driver.runner.pace.seconds(forecast)
     needs = ""
     if 0 < seconds < np.inf:
         unit, size = next((each for each in _DURATIONS if seconds >= 2 * each[1]), _DURATIONS[-1])

@@ -29,6 +29,19 @@ def _attempt(function: Callable[[], Result]) -> Result | None:
         return None
 
 
+def attempt(
+    runner: Runner,
+    work: float,
+    function: Callable[Arguments, Result],
+    *arguments: Arguments.args,
+    **more: Arguments.kwargs,
+) -> Result | None:
+    """Gives None if it fails, or if the call has run out of time."""
+    return next(
+        iter(runner.map([Task(_attempt, (partial(function, *arguments, **more),), work or 1.0)])), None
+    )
+
+
 def sample_sides(
     sampler: Sampler, seed: int, key: tuple[int, ...], paths: int, most_steps: float, horizon: float = 0.0
 ) -> list[Samples]:
@@ -46,14 +59,17 @@ class Budget:
     """A pilot runs only while it costs a small share of the best bid.
 
     So an easy question is answered at once, and a model that nothing helps loses little. `deadline` is the counted
-    work that surely fits in the call's time.
+    work that surely fits in the call's time. A pilot that would take most of the time left is skipped, as the job,
+    which is larger, will then be cut short. That makes it `hurried`.
     """
 
     def __init__(self, seed: int, runner: Runner) -> None:
         self.seed, self.runner, self.spent = seed, runner, 0.0
         self.deadline = runner.seconds_allowed * plan_costs.SECOND / plan_costs.SLOW_MACHINE
         self.best: Bid | None = None
-        self.most_at_stake, self._pilots = plan_costs.LONGEST_JOB, 0
+        self.most_at_stake, self.pilots = plan_costs.LONGEST_JOB, 0
+        self.hurried = False
+        self.before: Callable[[float], None] = lambda work: None  # is told of each pilot
 
     @property
     def job(self) -> float:
@@ -64,7 +80,9 @@ class Budget:
         """Whether a pilot may run, with that `share` of the usual allowance, if no more than `job` is at stake."""
         job = min(job, self.job)
         fits = work <= share * plan_costs.ONE_PILOT * job and self.spent + work <= plan_costs.ALL_PILOTS * job
-        return fits and not self.runner.stopped
+        late = bool(self.runner.stopped) or self.runner.pace.seconds(work) > 0.6 * self.runner.seconds_left
+        self.hurried |= fits and late
+        return fits and not late
 
     def consider(self, bid: Bid) -> None:
         """Of the bids that have an answer by the deadline, the cheapest is best. Failing that, the soonest is."""
@@ -87,12 +105,12 @@ class Budget:
     ) -> Result | None:
         """Gives None if it fails, or if the call has run out of time."""
         self.spent += work
-        return next(
-            iter(self.runner.map([Task(_attempt, (partial(function, *arguments, **more),), work)])), None
-        )
+        self.before(work)
+        return attempt(self.runner, work, function, *arguments, **more)
 
     def sides(self, work: float, sampler: Sampler, paths: int, most_steps: float) -> list[Samples] | None:
-        self._pilots += 1
-        return self.run(
-            work, sample_sides, sampler, self.seed, (Purpose.PLANNING, self._pilots), paths, most_steps
-        )
+        self.pilots += 1
+        key = Purpose.PLANNING, self.pilots
+        self.before(work)
+        with self.runner.timing(work):
+            return self.run(work, sample_sides, sampler, self.seed, key, paths, most_steps)

@@ -13,9 +13,10 @@ from vecssa.estimators.controls.base import allows_controls
 from vecssa.estimators.controls.calibrated import Calibrated, calibrate
 from vecssa.estimators.levels import FEWEST, PILOT
 from vecssa.estimators.moments import Moments
-from vecssa.estimators.planning.budget import Budget, sample_sides
+from vecssa.estimators.planning.budget import Budget, attempt, sample_sides
 from vecssa.estimators.planning.candidate_levels import CandidateLevel, TimeScales, families
 from vecssa.estimators.planning.forecasts import BlockCost, LevelForecast, exact_cost, leap_cost, total_cost
+from vecssa.estimators.planning.reserve import Reserve
 from vecssa.estimators.question import Question
 from vecssa.estimators.rare.risks import Risks, RiskShare, assess
 from vecssa.estimators.samplers import Sampler, Samples, Term
@@ -26,7 +27,6 @@ from vecssa.kernels.arrays import Floats
 from vecssa.kernels.observe.step_limit import TooManySteps
 from vecssa.methods.base import Method
 from vecssa.methods.direct import Direct
-from vecssa.methods.hybrid import Deterministic
 
 _MOST_PATHS = 1e9
 _LEVEL_KEY = (Purpose.LEVELS, 0)  # the first level's own streams, so that plain paths are the same unplanned
@@ -43,9 +43,8 @@ def _glance(sampler: Sampler, seed: int, paths: int, most_steps: float) -> Sampl
 class Facts:
     """`gather` finds them, with one pass of exact paths at most.
 
-    `sample` is the best there is of the statistics, from paths of `method`. `rough` is an approximate one, taken
-    before exact paths that might miss the deadline. `adjoint_controls` were tried on the first pass if they could
-    be. Arrays are over the reported outputs.
+    `sample` is the best there is of the statistics, from paths of `method`. `adjoint_controls` were tried on the
+    first pass if they could be. Arrays are over the reported outputs.
     """
 
     def __init__(
@@ -60,103 +59,115 @@ class Facts:
         self.adjoint_controls: Calibrated | None = None
         self.method: Method = Direct()
         self.sample: Samples | None = None
-        self.rough: tuple[Method, Samples] | None = None
-        self.risks = Risks.none(self.units.size)
+        self.known_risks: Risks | None = None
+        self.reserve = Reserve(self)
         self.variance, self.allowed = np.ones((2, self.units.size))
         self.surveyed: list[Calibrated | None] = []  # the controls with which ladders have been tried
 
-    def gather(self, paths: int = PILOT, needs_more: bool = True) -> Facts:
-        """Unless it `needs_more`, it stops as soon as it has a sample."""
-        ticks = plan_costs.GLANCE / (self._exact_cost(1000, np.inf)(paths) / 1000)
-        glance = Task(_glance, (self._sampler(Direct()), self.budget.seed, paths, max(ticks, 32)))
-        found = next(self.budget.runner.map([glance]), 0.0)
-        if isinstance(found, Samples):
-            self._learn(Direct(), found)
-            if self.is_easy or not needs_more:
+    def gather(self) -> Facts:
+        if glimpsed := self.glance(PILOT):
+            self._learn(Direct(), glimpsed)
+            if self.is_easy:
                 return self
-        else:
-            self.events = found
         work = plan_costs.mean_field(self.network) * self.points
-        if self.sample is None and work > self._exact_cost(self.events, np.inf)(paths):
-            self._exact_pass(paths)
+        if self.sample is None and work > self.exact(PILOT):
+            self._exact_pass()
         if self.sample is None or self.budget.affords(work, 1.0, self.plain_cost):
             self.solve_rate_equations()
+        self.budget.before = self.reserve.before
         if self.sample is None:
-            self._first_pass(paths)
+            self._first_pass()
         return self
+
+    def glance(self, paths: int) -> Samples | None:
+        """That many exact paths, if they are short. Either way it finds about how many `events` they have."""
+        work = min(plan_costs.GLANCE, self.budget.deadline / 40)
+        ticks = work / (self._exact_cost(1000, np.inf)(paths) / 1000)
+        glance = Task(_glance, (self._sampler(Direct()), self.budget.seed, paths, max(ticks, 32)))
+        with self.budget.runner.timing(work / 4):  # it mostly ends early
+            found = next(self.budget.runner.map([glance]), 0.0)
+        self.events = found.steps if isinstance(found, Samples) else found
+        return found if isinstance(found, Samples) else None
+
+    def size_up(self, paths: int) -> None:
+        """Find what exact paths cost, with the rate equations' help if that many would cost far more."""
+        if not self.glance(4) and self.exact(paths) > 4 * plan_costs.mean_field(self.network) * self.points:
+            self.solve_rate_equations()
+
+    @property
+    def risks(self) -> Risks:
+        return self.known_risks or Risks.none(self.units.size)
 
     def solve_rate_equations(self) -> None:
         work = plan_costs.mean_field(self.network) * self.points
         self.adjoints = self.budget.run(work, Adjoints, self.question)
         if self.adjoints and self.sample is None:
             self.events = self.adjoints.events
+            self.reserve.read_rate_equations()
 
     def _sampler(self, method: Method) -> Sampler:
         return Sampler([Term(self.question, method)], takes_snapshots=True)
 
-    def _first_pass(self, paths: int) -> None:
-        """On a leap that can stand in for exact paths if there is one, and with adjoint controls if they can pay."""
-        level, deadline = self.stand_in, self.budget.deadline
-        if level is None and self.exact(FEWEST) > deadline / 4:
-            self._take_rough_sample()
+    def _first_pass(self) -> None:
+        """On a leap that can stand in for exact paths if there is one, and with adjoint controls if there are any."""
+        level = self.stand_in
         if level is None and not self.exact_in_time:
             return
-        needed = float(np.max(self.predicted_paths(), initial=0.0))
-        if self.may_control and self.adjoints and self.adjoints.follows_noise() and needed > 1.5 * PILOT:
-            self.try_adjoint(level, needed)
+        if self.may_control and self.adjoints and self.adjoints.follows_noise():
+            self.try_adjoint(level)
         if controls := self.adjoint_controls:
             self._learn(controls.recipe.pilot, controls.check)
-        elif level and (sides := self._leap(level, max(paths, self.pilot_size(self.leaping(level))))):
+        elif level and (sides := self._leap(level, self.pilot_size(self.leaping(level)))):
             self._learn(level.method, sides[0])
         elif self.exact_in_time:
-            self._exact_pass(paths)
+            self._exact_pass()
 
     def _leap(self, level: CandidateLevel, paths: int) -> list[Samples] | None:
         return self.budget.sides(
             self.leaping(level)(paths), self._sampler(level.method), paths, 8 * level.steps
         )
 
-    def _exact_pass(self, paths: int) -> None:
+    def _exact_pass(self) -> None:
         """Its errors are the call's own."""
-        arguments = self._sampler(Direct()), self.budget.seed, _LEVEL_KEY, self._in_time(paths), np.inf
-        for sides in self.budget.runner.map([Task(sample_sides, arguments)]):
+        runner, paths = self.budget.runner, self._in_time(PILOT)
+        self.reserve.before_exact(self.exact(paths))
+        arguments = self._sampler(Direct()), self.budget.seed, _LEVEL_KEY, paths, np.inf
+        with runner.timing(self.exact(paths)):
+            found = list(runner.map([Task(sample_sides, arguments)]))
+        for sides in found:
             self._learn(Direct(), sides[0])
 
     def _in_time(self, paths: int) -> int:
         return max(4, self.exact.paths_within(self.budget.deadline, paths))
 
-    def _take_rough_sample(self) -> None:
-        """From the finest leap that is quick enough, or else from the rate equations."""
-        quick = [each for each in self.leading if self.leaping(each)(PILOT) < self.budget.deadline / 4]
-        if quick and (sides := self._leap(quick[-1], PILOT)):
-            self.rough = quick[-1].method, sides[0]
-        elif self.adjoints and not self.network.spatial:
-            sampler = Sampler([Term(self.question, method := Deterministic(1e-4))])
-            if sides := self.budget.sides(plan_costs.mean_field(self.network), sampler, 2, 10_000):
-                self.rough = method, sides[0]
-
     def predicted_paths(self) -> Floats:
         """The plain paths that each output needs, by the linear noise approximation or the sample."""
         if self.sample is not None:
             return self.variance / self.allowed
+        return self._linear_paths()
+
+    def _linear_paths(self) -> Floats:
         if not self.adjoints or self.accuracy.paths:
             return np.full(1, np.inf)
         allowed = np.maximum(self.accuracy.allowed_variance(np.abs(self.adjoints.means())), 1e-300)
         return (self.adjoints.variances() / allowed)[self.question.demanded[: allowed.size]]
 
-    def try_adjoint(self, level: CandidateLevel | None, needed: float | None = None) -> None:
+    def try_adjoint(self, level: CandidateLevel | None) -> None:
         """Set `adjoint_controls`, with a pilot of that leap or else of exact paths."""
         assert self.adjoints
-        needed = needed or float(self.predicted_paths().max())
+        budget, needed = self.budget, float(np.max(self.predicted_paths(), initial=1.0))
         knots = self.adjoints.knots_to_leave(max(8 / needed, 1e-6))
         if level:
             recipe = AdjointWeights(level.method, self.pilot_size(self.leaping(level)), knots=knots)
         else:
             recipe = AdjointWeights(Direct(), self._in_time(self.first_exact_paths), knots=knots)
         work = self.controlled_pilot(level)(recipe.checks)
-        self.adjoint_controls = self.budget.run(
-            work, calibrate, self.question, recipe, self.budget.seed, self.adjoints
-        )
+        (self.reserve.before if level else self.reserve.before_exact)(work)
+        budget.spent += work
+        with budget.runner.timing(work):
+            self.adjoint_controls = attempt(
+                budget.runner, work, calibrate, self.question, recipe, budget.seed, self.adjoints
+            )
 
     @property
     def first_exact_paths(self) -> int:
@@ -176,20 +187,22 @@ class Facts:
         if self.accuracy.paths:
             allowed = self.variance / self.accuracy.paths[0]
         self.allowed = np.where(self.question.demanded, np.maximum(allowed, 1e-300), np.inf)
-        if samples.snapshots and samples.paths >= FEWEST and not self.accuracy.paths:
-            steps, strays = max(self.events, samples.steps), samples.values is not samples.plain
-            arguments = (
-                self.question,
-                samples.snapshots,
-                plain,
-                steps,
-                strays,
-                stream(budget.seed, Purpose.PLANNING),
-            )
+        if samples.paths >= FEWEST and not self.accuracy.paths:
             # The driver goes no further than this for the sake of hazards.
             at_stake = max(plan_costs.PATIENCE / 3, plan_costs.MOST_FOR_RISKS * self.plain_cost)
             budget.most_at_stake = min(budget.most_at_stake, at_stake)
-            self.risks = next(budget.runner.map([Task(assess, arguments)]), self.risks)
+            self.known_risks = self.assess(samples)
+
+    def assess(self, samples: Samples) -> Risks | None:
+        """What these paths may have missed, if they are enough to tell."""
+        if not samples.snapshots or samples.paths < FEWEST:
+            return None
+        plain, rng = (
+            Moments.of(self.question.reported(samples.plain)),
+            stream(self.budget.seed, Purpose.PLANNING),
+        )
+        known = samples.snapshots, plain, max(self.events, samples.steps), samples.values is not samples.plain
+        return next(self.budget.runner.map([Task(assess, (self.question, *known, rng))]), None)
 
     def forecast(self, cost: BlockCost, values: Floats, plain: Floats) -> LevelForecast:
         return LevelForecast.of(
@@ -213,13 +226,24 @@ class Facts:
         return self.total_cost(replace(level, has=self.sample.paths * self.method.exact))
 
     @property
+    def rough_cost(self) -> float:
+        """The same, from the linear noise approximation if there is no sample to speak of."""
+        if self.accuracy.paths:
+            return self.exact(self.accuracy.paths[-1])
+        if self.sample and self.sample.paths >= FEWEST:
+            return self.plain_cost
+        return self.exact(float(np.max(self._linear_paths(), initial=PILOT)))
+
+    @property
     def is_easy(self) -> bool:
         return self.plain_cost < plan_costs.EASY
 
     @property
     def exact_in_time(self) -> bool:
-        """False if exact paths cannot finish before the deadline, even on a quick machine."""
-        return self.exact(2) < 1.5 * plan_costs.SLOW_MACHINE * self.budget.deadline
+        """False if exact paths cannot finish before the deadline, on a quick machine or at this one's pace."""
+        work, runner = self.exact(2), self.budget.runner
+        counted = work < 1.5 * plan_costs.SLOW_MACHINE * self.budget.deadline
+        return counted and runner.pace.seconds(work) <= 4 * runner.seconds_allowed
 
     @cached_property
     def scales(self) -> TimeScales:

@@ -199,7 +199,8 @@ def _extinctions(network: Network, snapshots: Snapshots) -> Iterator[Hazard]:
             by_group.setdefault(tuple(rows), []).extend(slots)
     for group, when in by_group.items():
         totals = counts[list(group)].sum(axis=0)
-        chances = np.nan_to_num(np.exp(-1.5 * totals.mean(axis=1) ** 2 / totals.var(axis=1)))
+        spread = totals.var(axis=1) * (1 + 3 / totals.shape[1] ** 0.5)  # few paths may understate it
+        chances = np.nan_to_num(np.exp(-1.5 * totals.mean(axis=1) ** 2 / spread))
         chances *= ((totals == 0).sum(axis=1) < _SEEN) & np.isin(np.arange(WHEN.size), when)[:, None]
         for phase in (slice(0, 5), slice(5, 8), slice(8, None)):
             slot = phase.start + int(chances[phase].max(axis=1).argmax())

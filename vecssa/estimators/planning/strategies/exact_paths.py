@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from vecssa.estimators.controls.calibrated import Calibrated
-from vecssa.estimators.guards import NEARLY_LINEAR
+from vecssa.estimators.guards import NEARLY_LINEAR, missed_by_control
 from vecssa.estimators.levels import FEWEST
 from vecssa.estimators.multilevel import Multilevel
 from vecssa.estimators.planning.budget import Budget
@@ -53,12 +53,12 @@ def variance_gain(facts: Facts, controls: Calibrated) -> float:
 def controlled_paths(facts: Facts, controls: Calibrated, name: str) -> Bid:
     check, is_exact = controls.check, controls.recipe.pilot == Direct()
     level = facts.forecast(with_control(facts, controls), check.values, check.plain)
-    if is_exact:
-        level = replace(level, has=check.paths)
-        if facts.adjoint_controls is controls and variance_gain(facts, controls) > NEARLY_LINEAR:
-            assert facts.adjoints
-            firing = np.resize(facts.adjoints.largest_firings(), level.variance.size)
-            level = replace(level, first_paths=FEWEST, jump=np.maximum(level.jump, firing / 2))
+    level = replace(level, has=check.paths * is_exact)
+    if facts.adjoint_controls is controls and variance_gain(facts, controls) > NEARLY_LINEAR:
+        assert facts.adjoints
+        firing = np.resize(facts.adjoints.largest_firings(), level.variance.size)
+        missed = missed_by_control(firing, level.variance, facts.variance)
+        level = replace(level, first_paths=FEWEST, jump=np.maximum(level.jump, 0.7 * missed))
     plan = Plan(
         Multilevel([Direct()], control_variates=controls.recipe), controls, first=check if is_exact else None
     )

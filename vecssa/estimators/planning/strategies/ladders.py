@@ -53,6 +53,7 @@ def ladder(facts: Facts, budget: Budget) -> Bid | str | None:
     facts.surveyed.append(controls)
     learned = controls is not None and not isinstance(controls.recipe, AdjointWeights)
     bids: list[Bid] = []
+    pilots = budget.pilots
     for place, levels in enumerate(facts.families):
         if (
             learned and controls
@@ -70,7 +71,8 @@ def ladder(facts: Facts, budget: Budget) -> Bid | str | None:
         used = next(levels for levels in facts.families if base in [level.method for level in levels])
         finer = used[[level.method for level in used].index(base) :]
         bids += _survey(facts, budget, finer, CommonProcess(), controls, 0.15)
-    return min(bids, key=lambda bid: bid.cost, default=f"{COSTLY_PILOT}, or its leaps are unlike exact paths")
+    why = "its leaps failed, or were unlike exact paths" if budget.pilots > pilots else COSTLY_PILOT
+    return min(bids, key=lambda bid: bid.cost, default=why)
 
 
 def _survey(
