@@ -58,11 +58,16 @@ class RandomFormula:
         """`uniforms` has a row for each draw. The value is NaN where an argument is not allowed."""
         return evaluate(self.inverted, {**values, **dict(zip(self.uniforms, uniforms, strict=True))})
 
-    def trials(self, values: Mapping[str, ArrayLike]) -> Floats:
-        """Its values at evenly spread uniforms, along a last axis."""
+    @cached_property
+    def trial_uniforms(self) -> Floats:
+        """Evenly spread, over (draw, trial)."""
         evenly = (np.arange(_TRIALS) + 0.5) / _TRIALS
         strides = 1 + 194 * np.arange(len(self.uniforms))[:, None]  # odd, so each draw meets every uniform
-        return self(values, evenly[np.arange(_TRIALS) * strides % _TRIALS]) + np.zeros(_TRIALS)
+        return evenly[np.arange(_TRIALS) * strides % _TRIALS]
+
+    def trials(self, values: Mapping[str, ArrayLike]) -> Floats:
+        """Its values at `trial_uniforms`, along a last axis."""
+        return self(values, self.trial_uniforms) + np.zeros(_TRIALS)
 
     def complaint(self, values: Mapping[str, ArrayLike], uniforms: Floats | None = None) -> str | None:
         """What is wrong with the arguments of its draws, as far as these values and uniforms tell."""

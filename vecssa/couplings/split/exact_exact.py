@@ -16,7 +16,7 @@ from vecssa.couplings.base import Side
 from vecssa.kernels.arrays import EVERY, Floats, Mask, pick
 from vecssa.kernels.exact.stretch import Stretch
 from vecssa.kernels.network.bursts import bursts_of
-from vecssa.kernels.network.events import tally_name, truth_name
+from vecssa.kernels.network.events import surprise_name, tally_name, truth_name
 from vecssa.kernels.network.kinetics import RUNNING, Kinetics, change_at_firing
 from vecssa.kernels.network.marks import KEY
 from vecssa.kernels.network.network import Network
@@ -103,6 +103,7 @@ class JoinedNetwork(Network):
         # For each side: the channel that each joined one fires there, and the joined rows that are its state.
         self.channels_of = np.array([*origins, nothing]).T
         for new, first in zip(names, (0, len(coarse.rules)), strict=True):
+            new |= {surprise_name(old): surprise_name(name) for old, name in new.items()}
             new |= {
                 row(i): row(first + i) for i in range(len(rules) - first) for row in (truth_name, tally_name)
             }

@@ -20,8 +20,10 @@ from vecssa.estimators.controls.base import (
     knot_count,
     relevant_counts,
 )
+from vecssa.estimators.controls.draw_noise import ExtraNoise, LateWeights, NoiseAlong
 from vecssa.estimators.controls.mean_field import MeanPath
 from vecssa.estimators.controls.thresholds import RestOfNoise, SignalSet
+from vecssa.estimators.controls.transit import typical_delays
 from vecssa.estimators.question import Question
 from vecssa.kernels import plan_costs
 from vecssa.kernels.arrays import Floats
@@ -48,10 +50,11 @@ class AdjointWeights(Weights):
 
 @dataclass(frozen=True)
 class _Adjoint:
-    """`cells` (cell, count, output): how noise in each cell of the mesh moves each signal at each time."""
+    """`cells` (cell, count or extra, output): how noise in each cell of the mesh moves each signal at each time."""
 
     path: MeanPath
     cells: Floats
+    along: NoiseAlong
 
     def averages(self, knots: Floats, values: Floats | None = None) -> Floats:
         """The mean between knots of the weights, or of other `values` (cell, ..., output)."""
@@ -61,16 +64,9 @@ class _Adjoint:
         at_knots = integral[cell] - cells[cell] * (mesh[cell + 1] - knots)[:, None, None]
         return np.diff(at_knots, axis=0) / np.diff(knots)[:, None, None]
 
-    def _by_channel(self, weights: Floats) -> tuple[Floats, Floats]:
-        """The propensities over (channel, cell), and the weight of a firing over (channel, cell, output)."""
-        rates, change = self.path.rates, self.path.network.stoichiometry.matrix
-        per_firing = change.T @ weights.transpose(1, 0, 2).reshape(weights.shape[1], -1)
-        return (rates[:, 1:] + rates[:, :-1]) / 2, per_firing.reshape(len(rates), len(weights), -1)
-
     def noise(self, weights: Floats, power: int = 2) -> Floats:
         """The cumulant that `weights` gather per unit of time, over (cell, output)."""
-        rates, per_firing = self._by_channel(weights)
-        return np.einsum("jc,jco->co", rates, per_firing**power)
+        return self.along.cumulant(weights, power)
 
     @cached_property
     def gathering(self) -> Floats:
@@ -87,7 +83,7 @@ class _Adjoint:
     @cached_property
     def largest_firing(self) -> Floats:
         """The most that a firing moves each output, but for the rarest hundredth of a firing."""
-        rates, per_firing = self._by_channel(self.cells)
+        rates, per_firing = self.along.rates, self.along.per_firing(self.cells)
         sizes = np.abs(per_firing).reshape(rates.size, -1)
         expected, largest = (rates * np.diff(self.path.mesh)).reshape(-1), sizes.max(axis=0)
         for _ in range(12):
@@ -123,19 +119,29 @@ class Adjoints(Fitted):
         self.question, self.signals, self.end = question, SignalSet(question), question.horizon
         self.network = network = question.ensemble.network
         ensemble, self.most_knots = question.ensemble, knot_count(network, np.inf)
-        outputs = len(self.signals) * question.times.size
+        outputs, self.extras = len(self.signals) * question.times.size, ExtraNoise(network)
+        rows = network.counted + self.extras.size
         if (
             not self.end
-            or outputs * max(network.counted * ensemble.points, network.size) * 3 * self.most_knots
-            > _MOST_WEIGHTS
+            or outputs * max(rows * ensemble.points, network.size) * 3 * self.most_knots > _MOST_WEIGHTS
         ):
             raise NoControl
         typical = ensemble.start_paths(np.arange(min(ensemble.own_paths or 1, 100)))
         self._columns = np.median(typical.reshape(len(typical), -1, ensemble.points), axis=1).T
         # A fast mode matters only just before an output, so the mesh closes in on the last.
         near_end = self.end * (1 - 0.5 ** np.arange(6, 16, 0.5))
+        # What is sent after these times comes too late for the last output, so the weights jump there.
+        delays = [typical_delays(network, mark, self._columns[0]) for mark in network.kinetics.delays]
+        lags = np.unique([each[0] for each in delays if not np.ptp(each) and each[0] < self.end])[:8, None]
+        self._jumps = (late := self._output_knots()[-8:] - lags)[late > 0]
+        near_end = np.append(near_end, near_end - lags).clip(0)
         wanted = np.unique(
-            [*np.linspace(0, self.end, 2 * self.most_knots + 1), *near_end, *self._output_knots()]
+            [
+                *np.linspace(0, self.end, 2 * self.most_knots + 1),
+                *near_end,
+                *self._output_knots(),
+                *self._jumps,
+            ]
         )
         self.paths = [mean_field.solve(network, column, wanted) for column in self._columns]
         self.events = float(np.mean([path.events_by(path.mesh)[-1] for path in self.paths]))
@@ -195,16 +201,24 @@ class Adjoints(Fitted):
 
     def _solve_backwards(self, path: MeanPath, euler: bool) -> _Adjoint:
         step, sources = self._stepper(path, euler), self._sources(path)
-        cells = np.empty((path.mesh.size - 1, *sources.shape[1:]))
-        adjoint = np.zeros(sources.shape[1:])
+        along, (counted, outputs) = NoiseAlong(path), sources.shape[1:]
+        cells = np.zeros((path.mesh.size - 1, counted + self.extras.size, outputs))
+        adjoint, late = np.zeros((counted, outputs)), LateWeights(along, outputs)
         for cell in range(len(cells) - 1, -1, -1):
-            cells[cell] = adjoint + sources[cell + 1]
-            adjoint = step(cell, cells[cell])
+            own = cells[cell, :counted]
+            own[:] = adjoint + sources[cell + 1]
+            if late.rows:
+                late.record(cell, own)  # for now, as what is sent in this cell may arrive in it
+                own[late.rows], cells[cell, counted : counted + self.extras.binned] = late.at(cell)
+            adjoint = step(cell, own)
             if not euler:  # noise falls all through the cell, and not at its end
-                cells[cell] = (cells[cell] + adjoint) / 2
+                own[:] = (own + adjoint) / 2
+            if late.rows:
+                late.record(cell, own)
             if cell in path.resets:
                 adjoint = path.resets[cell].T @ adjoint
-        return _Adjoint(path, np.nan_to_num(cells.clip(-1e30, 1e30)))
+        along.weigh_drawn_counts(cells)
+        return _Adjoint(path, np.nan_to_num(cells.clip(-1e30, 1e30)), along)
 
     def _sources(self, path: MeanPath) -> Floats:
         """Each signal's derivative in the counts at each node, the others held fixed: (node, count, output)."""
@@ -267,7 +281,7 @@ class Adjoints(Fitted):
                     np.interp(grid, adjoint.path.mesh, gathered / gathered[-1]) * (1 - even) / len(self.paths)
                 )
         inner = np.interp(np.linspace(0, spent[-1], count + 1)[1:-1], spent, grid)
-        return np.unique([0.0, *inner, *self._output_knots(), self.end])
+        return np.unique([0.0, *inner, *self._output_knots(), *self._jumps, self.end])
 
     def knots_by_noise(self, count: int) -> Floats:
         """Knots for weights that read the state, placed where the noise is."""
@@ -312,13 +326,16 @@ class Adjoints(Fitted):
             else None
         )
         parts = [self._part(adjoint, knots, counts) for adjoint in adjoints]
-        control = _AdjointControl(self.network, parts, knots, events, self.question.times, counts)
+        sharp_at = np.append(self.question.times, self._jumps)
+        control = _AdjointControl(self.network, parts, knots, events, sharp_at, counts, self.extras.rows)
+        control.extras, control.extra_work = self.extras, self.extras.work(self.paths[0])
         control.largest_firing = self.largest_firings() if method.exact else None
         return control
 
     def _part(self, adjoint: _Adjoint, knots: Floats, counts: list[int]) -> _PointWeights:
         signals, times, path = self.signals, self.question.times, adjoint.path
-        weights = adjoint.averages(knots)[:, counts].transpose(0, 2, 1)
+        extras = range(self.network.counted, adjoint.cells.shape[1])
+        weights = adjoint.averages(knots)[:, [*counts, *extras]].transpose(0, 2, 1)
         if not signals.thresholded.size:
             return _PointWeights(signals, weights, np.empty(0), [])
         rates = np.stack([adjoint.gathering, adjoint.noise(adjoint.cells, 3)], axis=1)
@@ -352,13 +369,23 @@ class _PointWeights:
 class _AdjointControl(Martingale[_PointWeights]):
     """Its second component weighs each increment by the sum of those before, which follows a curved response."""
 
+    extras: ExtraNoise
+    extra_work: float
+
+    def _increments(self, noise: Floats, states: Floats, first: int, count: int) -> Floats:
+        """After some knots, over (knot, count or extra, lane)."""
+        found = np.diff(noise[:, first : first + count + 1], axis=1).transpose(1, 0, 2)
+        if not self.extras.size:
+            return found
+        return np.hstack([found, [self.extras.increments(states, first + k) for k in range(len(found))]])
+
     def weigh(self, part: _PointWeights, noise: Floats, states: Floats) -> Floats:
         signals, lanes = part.signals, noise.shape[2]
         if not part.laws:
             total, squares = np.zeros((2, part.weights.shape[1], lanes))
-            at_once = max(1, _CACHED // ((len(total) + len(noise)) * lanes))
+            at_once = max(1, _CACHED // ((len(total) + part.weights.shape[2]) * lanes))
             for first in range(0, len(part.weights), at_once):
-                increments = np.diff(noise[:, first : first + at_once + 1], axis=1).transpose(1, 0, 2)
+                increments = self._increments(noise, states, first, at_once)
                 moves = part.weights[first : first + at_once] @ increments
                 total += moves.sum(axis=0)
                 squares += np.einsum("kon,kon->on", moves, moves)
@@ -367,7 +394,7 @@ class _AdjointControl(Martingale[_PointWeights]):
         passing, sources = np.zeros((signals.sources.size, *smooth.shape[1:])), signals.sources
         sources = sources[:1] if len(signals) == 1 else sources
         for knot, (weights, law) in enumerate(zip(part.weights, part.laws, strict=True)):
-            moves = (weights @ (noise[:, knot + 1] - noise[:, knot])).reshape(smooth.shape)
+            moves = (weights @ self._increments(noise, states, knot, 1)[0]).reshape(smooth.shape)
             passing += law.weigh((part.means + smooth)[sources], moves[sources])
             second += smooth * moves
             smooth += moves
@@ -376,4 +403,5 @@ class _AdjointControl(Martingale[_PointWeights]):
     def knot_cost(self) -> float:
         part = self.parts[0]
         _, outputs, counts = part.weights.shape
-        return plan_costs.weighing(counts, outputs, part.signals.sources.size * outputs // len(part.signals))
+        own = plan_costs.weighing(counts, outputs, part.signals.sources.size * outputs // len(part.signals))
+        return own + self.extra_work / self.knots.size

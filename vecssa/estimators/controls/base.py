@@ -30,7 +30,7 @@ class NoControl(Exception):
 
 
 def allows_controls(method: Method, network: Network) -> bool:
-    return method.has_martingale and not network.kinetics.delayed
+    return method.has_martingale
 
 
 def knot_count(network: Network, events: float, most: int = MOST_KNOTS) -> int:
@@ -54,8 +54,11 @@ def relevant_counts(question: Question) -> list[int]:
     """The counts that the statistics, the propensities or the events read."""
     network, kinetics = question.ensemble.network, question.ensemble.network.kinetics
     read = names_in(*kinetics.triggers, *(value for rule in kinetics.rules for _, value in rule.assignments))
+    read |= names_in(*(mark.formula.node for mark in kinetics.bursts))
     rows = {row for probe in question.probes for row in probe.rows}
     rows |= {*np.flatnonzero(network.orders).tolist(), *network.rows_of(sorted(read & set(kinetics.species)))}
+    for mark, channel in zip(kinetics.delays, kinetics.delayed, strict=True):  # what is on its way
+        rows |= {*network.rows_of([mark.counter, f"@came{channel}"])}
     return sorted(row for row in rows if row < network.counted) or [0]
 
 

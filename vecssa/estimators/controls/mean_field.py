@@ -11,26 +11,34 @@ import numpy as np
 
 from vecssa.errors import SimulationError
 from vecssa.estimators.controls.base import NoControl
+from vecssa.estimators.controls.transit import Transit
 from vecssa.kernels.arrays import Floats
 from vecssa.kernels.heartbeat import heartbeat
+from vecssa.kernels.network.bursts import bursts_of
 from vecssa.kernels.network.jacobian import Jacobian
+from vecssa.kernels.network.marks import KEY
 from vecssa.kernels.network.network import Network
 from vecssa.methods.tau_leap import TauLeap
 from vecssa.model.expression import TIME, Expression
 
 LARGEST = 512  # counts; the Jacobians here are dense
 _MOST_EVALUATIONS = 8000
+_INSTANT = 5e-12  # the width of an event's cell, as a share of its time. Two stops are further apart.
 _NUDGE = 4  # molecules, by which the slope of an event's assignments is found
 
 
 @dataclass(frozen=True)
 class MeanPath:
-    """`states` (row, node) at the times `mesh`. `resets` has the Jacobian of the timed events just after a node."""
+    """`states` (row, node) at the times `mesh`. `resets` has the Jacobian of the timed events just after a node.
+
+    `arrivals` (delay, node) is the pace at which delayed products arrive.
+    """
 
     network: Network
     mesh: Floats
     states: Floats
     resets: Mapping[int, Floats]
+    arrivals: Floats
 
     @cached_property
     def rates(self) -> Floats:
@@ -62,12 +70,18 @@ def _settle(network: Network, state: Floats, now: float) -> Floats | None:
     before[:counted, 1:] += _NUDGE * np.eye(counted, before.shape[1] - 1)
     after = before.copy()
     try:
-        network.settle(after, np.full(after.shape[1], now))
+        network.settle(after, np.full(after.shape[1], now), whole=KEY not in network.row_of)
     except SimulationError as error:
         raise NoControl from error
     state += after[:, :1] - before[:, :1]
     changed = (after[:counted, 0] != before[:counted, 0]).any()
     return (after[:counted, 1:] - after[:counted, :1]) / _NUDGE if changed else None
+
+
+def _drift(network: Network, state: Floats, times: Floats, paces: Floats) -> Floats:
+    """The mean change in the counts, from the `paces` of firings and then of arrivals."""
+    change = network.stoichiometry.matrix @ paces
+    return change + bursts.drift(state, times, paces) if (bursts := bursts_of(network)) else change
 
 
 def _next_stop(network: Network, state: Floats, end: float) -> float:
@@ -78,12 +92,13 @@ def solve(network: Network, column: Floats, wanted: Floats) -> MeanPath:
     """Solve the rate equations, stiff or not, at the `wanted` times and wherever the solver steps."""
     from scipy.integrate import solve_ivp
 
-    if network.counted > LARGEST or network.kinetics.delayed:
+    if network.counted > LARGEST or (network.spatial and network.kinetics.delayed):
         raise NoControl
     state, counts, evaluations = column[:, None].copy(), slice(network.counted), 0
+    transit, stages = Transit(network, column), slice(network.counted, None)
 
     def at(values: Floats) -> Floats:
-        state[counts, 0] = np.maximum(values, 0)
+        state[counts, 0] = np.maximum(values[counts], 0)
         return state
 
     def drift(time: float, values: Floats) -> Floats:
@@ -93,32 +108,58 @@ def solve(network: Network, column: Floats, wanted: Floats) -> MeanPath:
         if evaluations > _MOST_EVALUATIONS or not np.abs(values).max() < 1e17:
             raise NoControl
         rates = _rates(network, at(values), np.array([time]))
-        if values.min() < 0:  # the drift is carried on in a straight line, so that it pulls the count back
+        if (
+            values[counts].min() < 0
+        ):  # the drift is carried on in a straight line, so that it pulls the count back
             rates = 2 * rates - _rates(network, at(np.abs(values)), np.array([time]))
-        return network.stoichiometry.matrix @ rates[:, 0]
+        if not transit.size:
+            return _drift(network, at(values), np.array([time]), rates)[:, 0]
+        paces = np.vstack([rates, transit.leaving @ values[stages, None]])
+        change = _drift(network, at(values), np.array([time]), paces)[:, 0]
+        return np.append(change, transit.passing @ values[stages] + transit.entering @ change[transit.rows])
 
     def jacobian(time: float, values: Floats) -> Floats:
-        return jacobians(network, at(values), np.array([time]))[0]
+        own = jacobians(network, at(values), np.array([time]))[0]
+        if not transit.size:
+            return own
+        paces = np.vstack([np.zeros((network.size, transit.size)), transit.leaving])
+        delivered = _drift(network, state.repeat(transit.size, axis=1), np.full(transit.size, time), paces)
+        return np.block([[own, delivered], [transit.entering @ own[transit.rows], transit.passing]])
 
     now, meshes, pieces, resets = 0.0, [np.zeros(1)], [state.copy()], {}
+    underway = [np.zeros((transit.size, 1))]
     with np.errstate(all="ignore"), warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        while now < wanted[-1]:
+        while True:
             if (reset := _settle(network, state, now)) is not None:
                 resets[sum(map(len, meshes)) - 1] = reset
-            stop, first = _next_stop(network, state, wanted[-1]), state[counts, 0].copy()
+                if now:  # the events get a cell of their own, so that the state at their time is the one after them
+                    meshes[-1][-1] = now * (1 - _INSTANT)
+                    meshes.append(np.array([now]))
+                    pieces.append(state.copy())
+                    underway.append(underway[-1][:, -1:])
+            if now >= wanted[-1]:
+                break
+            stop, first = (
+                _next_stop(network, state, wanted[-1]),
+                np.append(state[counts], underway[-1][:, -1]),
+            )
             solution = solve_ivp(
                 drift, (now, stop), first, "LSODA", dense_output=True, jac=jacobian, rtol=1e-4, atol=1e-3
             )
             if not solution.success:
                 raise NoControl
             steps = solution.t[1 :: 1 + solution.t.size // min(256, wanted.size)]
-            meshes.append(np.unique([*steps, *wanted[(wanted > now) & (wanted < stop)], stop]))
+            inner = np.union1d(steps, wanted)
+            meshes.append(np.append(inner[(inner > now) & (inner < stop * (1 - 1e-9))], stop))
             pieces.append(np.repeat(state, meshes[-1].size, axis=1))
-            pieces[-1][counts] = np.maximum(solution.sol(meshes[-1]), 0)
+            found = np.maximum(solution.sol(meshes[-1]), 0)
+            pieces[-1][counts] = found[counts]
+            underway.append(found[stages])
             at(solution.y[:, -1])
             now = stop
-    return MeanPath(network, np.concatenate(meshes), np.concatenate(pieces, axis=1), resets)
+    arrivals = transit.leaving @ np.hstack(underway)
+    return MeanPath(network, np.concatenate(meshes), np.hstack(pieces), resets, arrivals)
 
 
 def leap(network: Network, column: Floats, method: TauLeap, end: float) -> MeanPath:
@@ -126,17 +167,22 @@ def leap(network: Network, column: Floats, method: TauLeap, end: float) -> MeanP
     state, now = column[:, None].copy(), np.zeros(1)
     mesh, states, resets = [0.0], [state[:, 0].copy()], {}
     with np.errstate(all="ignore"):
-        while now[0] < end:
+        while True:
             if (reset := _settle(network, state, now[0])) is not None:
                 resets[len(mesh) - 1] = reset
+                if now[0]:
+                    mesh[-1:] = now[0] * (1 - _INSTANT), now[0]
+                    states.append(state[:, 0].copy())
+            if now[0] >= end:
+                break
             stop, limit = method.next_refresh(network, state, state, now), _next_stop(network, state, end)
             stop = stop if stop[0] < limit * (1 - 1e-9) else np.array([limit])
-            change = network.stoichiometry.matrix @ _rates(network, state, (now + stop) / 2)
+            change = _drift(network, state, now, _rates(network, state, (now + stop) / 2))
             np.maximum(state[: network.counted] + (stop - now) * change, 0.0, out=state[: network.counted])
             now = stop
             mesh.append(now[0])
             states.append(state[:, 0].copy())
-    return MeanPath(network, np.array(mesh), np.array(states).T, resets)
+    return MeanPath(network, np.array(mesh), np.array(states).T, resets, np.zeros((0, len(mesh))))
 
 
 def gradients(formulas: Sequence[Expression], network: Network, states: Floats, times: Floats) -> Floats:
@@ -147,7 +193,7 @@ def gradients(formulas: Sequence[Expression], network: Network, states: Floats, 
 
 def jacobians(network: Network, states: Floats, times: Floats) -> Floats:
     """The Jacobian of the drift at each node, over (node, count, count)."""
-    if network.time_dependent:
+    if TIME.name in network.row_of:
         states = states.copy()
         states[network.row_of[TIME.name]] = times
     with np.errstate(all="ignore"):
@@ -158,9 +204,12 @@ def jacobians(network: Network, states: Floats, times: Floats) -> Floats:
 def _jacobian(network: Network, formulas: tuple[Expression, ...] | None) -> Jacobian:
     kinetics = network.kinetics
     if formulas is None:
-        weights = network.stoichiometry.matrix[:, : network.size]
-        return Jacobian(
-            kinetics.propensities, kinetics.row_of, kinetics.names[: kinetics.counted], weights, network
-        )
+        laws, weights = kinetics.propensities, network.stoichiometry.matrix[:, : network.size]
+        if bursts := bursts_of(network):
+            from scipy.sparse import csr_array, hstack
+
+            laws = [*laws, *bursts.drift_terms(laws, range(kinetics.size))]
+            weights = hstack([csr_array(weights), csr_array(bursts.gains)])
+        return Jacobian(laws, kinetics.row_of, kinetics.names[: kinetics.counted], weights, network)
     row_of = {**network.row_of, TIME.name: len(network.names)}
     return Jacobian(formulas, row_of, network.names[: network.counted])

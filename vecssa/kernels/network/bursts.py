@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from functools import cached_property, lru_cache
 
 import numpy as np
@@ -12,7 +13,7 @@ from vecssa.kernels.heartbeat import heartbeat
 from vecssa.kernels.network.marks import KEY, Mark, Streams, streams_of, uniforms_for
 from vecssa.kernels.network.network import Network
 from vecssa.kernels.network.stoichiometry import Stoichiometry
-from vecssa.model.expression import TIME, evaluate, names_in
+from vecssa.model.expression import TIME, Expression, call, evaluate, names_in, subtract
 from vecssa.model.random_formulas import COUNT, RandomFormula
 
 _AT_ONCE = 1 << 16  # single draws
@@ -126,6 +127,18 @@ class Bursts:
     def drift(self, state: Floats, now: Floats, rates: Floats) -> Floats:
         """What the extras add to the mean change in the counts."""
         return self.gains @ ((self.means(state, now) - 1) * (self.fired_by @ rates))
+
+    def drift_terms(self, laws: Sequence[Expression], channels: Sequence[int]) -> list[Expression]:
+        """For each burst, the mean pace of its extras in one voxel, from these of the channels with these `laws`."""
+        voxels = self.network.voxels
+        return [
+            call(
+                "mul",
+                subtract(reader.mark.formula.mean, 1),
+                call("add", *(laws[j] for j in channels if reader.carried[j * voxels])),
+            )
+            for reader in self.readers
+        ]
 
     def noise(self, means: Floats, centred: Floats, surprise: Floats) -> Floats:
         """What they add to the martingale, from firings less their exposure, and sizes less their means."""

@@ -13,7 +13,7 @@ from vecssa.kernels.network.marks import KEY, streams_of, uniforms_for
 from vecssa.kernels.network.program import Program
 from vecssa.kernels.network.voxel_events import OWN, Totals
 from vecssa.model.event import Rule
-from vecssa.model.expression import Call, Expression, call, rewrite
+from vecssa.model.expression import Call, Expression, call, draws_in, rewrite
 from vecssa.model.random_formulas import RandomFormula, at_means
 
 LONGEST_CASCADE = 1000
@@ -27,6 +27,21 @@ def truth_name(index: int) -> str:
 def tally_name(index: int) -> str:
     """The row that holds how often event `index` has fired, if it makes draws."""
     return f"@fired{index}"
+
+
+def surprise_name(count: str) -> str:
+    """The row that sums what events have drawn for this count, less the means. It is a martingale."""
+    return f"@surprise {count}"
+
+
+def surprising(rules: Sequence[Rule], species: Sequence[str]) -> list[str]:
+    """The counts for which an event makes a draw whose mean is known."""
+    return [
+        target
+        for rule in rules
+        for target, value in rule.assignments
+        if draws_in(value) and target in species and _random_formula(value, True).exact_mean is not None
+    ]
 
 
 class Events:
@@ -122,7 +137,10 @@ class Events:
             uniforms = uniforms_for(formula, streams, numbers + places * (is_count or target.startswith(OWN)))
             known = {name: state[self._row_of[name]] for name in formula.names}
             means = np.rint(values[position]) if whole and is_count else values[position]
-            values[position] = np.where(keys == 0, means, formula(known, uniforms))
+            drawn = np.where(keys == 0, means, formula(known, uniforms))
+            if whole and is_count and formula.exact_mean is not None:
+                state[self._row_of[surprise_name(target)]] += (drawn - values[position]) * (keys != 0)
+            values[position] = drawn
             for lane in np.flatnonzero(np.isnan(values[position]))[:1]:
                 if complaint := formula.complaint({n: v[lane] for n, v in known.items()}, uniforms[:, lane]):
                     raise SimulationError(

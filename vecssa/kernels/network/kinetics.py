@@ -13,7 +13,7 @@ import numpy as np
 from vecssa.errors import LARGEST_COUNT, ModelError, SimulationError
 from vecssa.kernels.arrays import Floats, Integers
 from vecssa.kernels.network.envelope import SURE, WINDOW, WINDOW_END, Envelope
-from vecssa.kernels.network.events import Events, tally_name, truth_name
+from vecssa.kernels.network.events import Events, surprise_name, surprising, tally_name, truth_name
 from vecssa.kernels.network.marks import KEY, Mark
 from vecssa.kernels.network.mass_action import MassAction, RateProgram, monomial
 from vecssa.kernels.network.program import Program, Rows
@@ -138,6 +138,7 @@ class Kinetics:
             index for index, rule in enumerate(self.rules) if draws_in(*dict(rule.assignments).values())
         ]
         first |= dict.fromkeys(map(tally_name, drawing), 0.0)
+        first |= dict.fromkeys(map(surprise_name, surprising(self.rules, self.species)), 0.0)
         if drawing or any(mark.formula.uniforms for mark in (*self.delays, *self.bursts)):
             first[KEY] = 0.0
         self.names, self.counted = [*counts, *first], len(counts)

@@ -30,8 +30,6 @@ def plain(facts: Facts, budget: Budget) -> Bid:
 
 
 def why_no_controls(facts: Facts) -> str | None:
-    if "delay" in facts.network.features:
-        return "they cannot follow a delay"
     return None if facts.may_control else "control_variates is False"
 
 
