@@ -93,7 +93,7 @@ class MatrixStepper(Stepper):
 
     @staticmethod
     def suits(network: Network) -> bool:
-        return 0 < network.size < 256 and network.kinetics.envelope is None
+        return 0 < network.size < 256 and network.kinetics.envelope is None and not network.kinetics.bursts
 
     def cost(self, width: int, exposure: bool) -> float:
         terms = _terms(self.network)
