@@ -6,7 +6,6 @@ those of the counts: one for each bin of a random delay's uniform, and one for e
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
@@ -14,7 +13,7 @@ import numpy as np
 from vecssa.estimators.controls.mean_field import MeanPath
 from vecssa.estimators.controls.transit import typical_delays
 from vecssa.kernels import costs
-from vecssa.kernels.arrays import Floats
+from vecssa.kernels.arrays import Floats, Integers
 from vecssa.kernels.network.bursts import bursts_of
 from vecssa.kernels.network.events import surprise_name, tally_name
 from vecssa.kernels.network.marks import KEY, streams_of, uniforms_for
@@ -96,7 +95,7 @@ class NoiseAlong:
         """Over (channel, cell, output)."""
         return self.per_event(weights, slice(self.network.size))
 
-    def _trials(self, formula: RandomFormula, nodes: Sequence[int] | Floats, voxel: int = 0) -> Floats:
+    def _trials(self, formula: RandomFormula, nodes: Integers | Floats, voxel: int = 0) -> Floats:
         """Over (node, trial), at whole counts."""
         network, at = self.network, np.asarray(nodes, np.intp)
         states = self.path.states[:, at]
@@ -126,7 +125,7 @@ class NoiseAlong:
         return found
 
     @cached_property
-    def _event_draws(self) -> list[tuple[int, RandomFormula, Floats]]:
+    def _event_draws(self) -> list[tuple[int, RandomFormula, Integers]]:
         """For each assignment that draws: its place in `extras.drawn`, and the cells in which its event fires."""
         path, drawn = self.path, self.extras.drawn
         return [
