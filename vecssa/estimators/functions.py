@@ -59,7 +59,8 @@ class FunctionProbe(Probe):
     def __init__(self, view: View, times: Floats, function: Callable[..., Any]) -> None:
         self._function, model, network = function, view.own.model, view.ensemble.network
         self._outputs = {
-            name: view.rename(view.own.output(name)) for name in (*model.species, *model.observables)
+            name: view.rename(view.own.output(name))
+            for name in (*model.species, *model.flows, *model.observables)
         }
         self._names = sorted(names_in(*self._outputs.values()) - {TIME.name})
         self._rows = [network.names[row] for row in network.rows_of(self._names)]

@@ -229,6 +229,8 @@ def _is_conserved(formula: Expression, ensemble: Ensemble) -> bool:
     plain_names = {name.partition("[")[0] for name in names}  # an event assigns in every voxel
     if any(target in plain_names for rule in network.kinetics.rules for target, _ in rule.assignments):
         return False
+    if not names.isdisjoint(network.kinetics.flow_laws):
+        return False
     changing = sorted(name for name in names if name in network.changing)
     if not changing:
         return True

@@ -75,7 +75,7 @@ class AdaptiveTauLeap(PoissonLeap):
         pace = np.maximum(np.abs(drift), variance / allowed)
         pace /= allowed
         step = 1 / pace.max(axis=0, initial=0.0)
-        if network.time_dependent or network.kinetics.watches_state:
+        if network.time_dependent or network.kinetics.watches_state or network.kinetics.flow_changes:
             # The rule sees neither a rate that time will change nor a trigger on a species that no rate reads.
             length = now + 8 / self.xi / rates.sum(axis=0) if network.endless else network.end
             step = np.minimum(step, min(self.xi, 1.0) * length / 8)

@@ -45,7 +45,9 @@ class RLeap(Method):
     kind = "r-leap"
     refuses: ClassVar[Mapping[str, str]] = {
         **PoissonLeap.refuses,
-        "time": "Nothing bounds the length of its leaps. Use TauLeap(tau) or Direct().",
+        **dict.fromkeys(
+            ["flow", "time"], "Nothing bounds the length of its leaps. Use TauLeap(tau) or Direct()."
+        ),
     }
 
     def __post_init__(self) -> None:

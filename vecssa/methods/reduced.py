@@ -121,6 +121,10 @@ class Reduced(Simplified):
 
     def check(self, network: Network) -> None:
         super().check(network)
+        if self.model.flows or network.kinetics.flows:
+            raise ModelError(
+                "Reduced(...) cannot run a model with flows. Use Direct(), a leap or Hybrid(...)."
+            )
         self.matching(network)
 
     def check_driven(self, network: Network) -> None:

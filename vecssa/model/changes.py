@@ -18,6 +18,7 @@ _ARGUMENTS = (
     "volume",
     "events",
     "observables",
+    "flows",
     "name",
     "units",
     "notes",

@@ -87,6 +87,7 @@ def _details(model: ModelParts) -> list[tuple[str, str]]:
         "parameters": [
             valued(n, v if isinstance(v, Table) else f"{v:.6g}") for n, v in model.parameters.items()
         ],
+        "flows": [f"{name}' = {write(law)}" for name, law in model.flow_laws.items()],
         "volume": [] if model.volume == 1 else [write(Number(model.volume))],
         "time unit": [model.units["time"]] if "time" in model.units else [],
         "observables": [f"{name} = {write(node)}" for name, node in model.definitions.items()],

@@ -27,6 +27,7 @@ from vecssa.model.expression import (
     substitute,
     walk,
 )
+from vecssa.model.flows import check_condition
 from vecssa.model.frozen import FrozenMapping
 from vecssa.model.parts import ModelParts
 from vecssa.model.random_formulas import check_draws
@@ -57,6 +58,9 @@ class Model(ModelParts):
     observables : mapping, optional
         Named formulas, reported beside the species and usable in other formulas.
     name : str, optional
+    flows : mapping, optional
+        The derivative in time of some parameters, such as ``{"V": "0.02 * V"}``. Each is a formula of species,
+        parameters and `time`, and `parameters` gives the value at the start. Events may test and assign them.
     units : mapping, optional
         Labels for plots, such as ``{"time": "s"}``. They change no number.
     notes : sequence of str, optional
@@ -80,6 +84,7 @@ class Model(ModelParts):
         observables: Mapping[str, Formula] | None = None,
         name: str | None = None,
         *,
+        flows: Mapping[str, Formula] | None = None,
         units: Mapping[str, str] | None = None,
         notes: Iterable[str] = (),
     ) -> None:
@@ -87,7 +92,7 @@ class Model(ModelParts):
             key: whole_number(value, f"The initial count of {key}")
             for key, value in _named(species, "species").items()
         }
-        if not counts:
+        if not counts and not flows:
             raise ModelError("A model needs at least one species, as in species={'X': 10}.")
         values = {
             key: value if isinstance(value, Table) else finite_number(value, f"The parameter {key}")
@@ -103,6 +108,7 @@ class Model(ModelParts):
             volume=positive_number(volume, "volume"),
             events=_listed(events, Event, "events"),
             observables=FrozenMapping(formulas),
+            flows=FrozenMapping(_named(flows, "flows")),
             name=None if name is None else str(name),
             units=FrozenMapping({str(key): str(unit) for key, unit in dict(units or {}).items()}),
             notes=(notes,) if isinstance(notes, str) else tuple(map(str, notes)),
@@ -112,6 +118,7 @@ class Model(ModelParts):
         vars(self).update(
             channels=tuple(channel for reaction in self.reactions for channel in self._channels_of(reaction)),
             rules=tuple(self._rule_of(event) for event in self.events),
+            flow_laws=FrozenMapping({name: self._flow_of(name) for name in self.flows}),
         )
         self.check_values(self.parameters)
 
@@ -124,7 +131,8 @@ class Model(ModelParts):
         self.__setattr__(name, None)
 
     def _content(self) -> tuple[Any, ...]:
-        return tuple(self.species.items()), self.parameters, self.channels, self.rules, self.definitions
+        laws = self.channels, self.rules, self.definitions, self.flow_laws
+        return tuple(self.species.items()), self.parameters, *laws
 
     def __eq__(self, other: object) -> bool:
         """Models are equal when they have the same species, parameters and laws, however written."""
@@ -227,6 +235,7 @@ class Model(ModelParts):
         tables = {name for name, value in parameters.items() if isinstance(value, Table)}
         fixed = {target: "an event assigns to it" for rule in self.rules for target, _ in rule.assignments}
         fixed |= dict.fromkeys(names_in(*(channel.delay for channel in self.channels)), "a delay uses it")
+        fixed |= dict.fromkeys(self.flows, "it flows")
         for name in sorted(tables & fixed.keys()):
             raise ModelError(f"{name} cannot be a Table, as {fixed[name]}. Use a second parameter for that.")
         for what, law in self._signed:
@@ -234,7 +243,7 @@ class Model(ModelParts):
             if not tables or len(names_in(law) & tables) < 2:
                 for values in extremes(parameters) if tables else [parameters]:
                     check_not_negative(substitute(law, values), what)  # type: ignore[arg-type]
-        assigned = {target for rule in self.rules for target, _ in rule.assignments}
+        assigned = {*self.flows, *(target for rule in self.rules for target, _ in rule.assignments)}
         numbers = {n: v for n, v in parameters.items() if not isinstance(v, Table) and n not in assigned}
         for channel in self.channels:
             if channel.delay != ZERO or channel.burst != ONE:
@@ -296,8 +305,7 @@ class Model(ModelParts):
                     "multiplied by the reactants. Give the whole formula as propensity= instead."
                 )
         delay = self.read(channels[0].delay, f"The delay of {subject}")
-        if any(name not in self.parameters for name in names_in(delay)):
-            raise ModelError(f"The delay of {subject} must be a number or a formula of parameters alone.")
+        self._check_steady(delay, f"The delay of {subject} must be a number or a formula")
         what = f"The propensity of {subject}"
         burst = self.read(channels[0].burst, f"The burst of {subject}")
         return [
@@ -318,12 +326,30 @@ class Model(ModelParts):
                 whole_number(value.value, f"The count that {subject} assigns to {target}")
             assignments.append((target, value))
         for node in event.schedule():
-            if not names_in(self.read(node, f"The times of {subject}")) <= self.parameters.keys():
-                raise ModelError(
-                    f"every= and first= of {subject} must be numbers or formulas of parameters alone."
-                )
+            node = self.read(node, f"The times of {subject}")
+            self._check_steady(node, f"every= and first= of {subject} must be numbers or formulas")
         trigger = self.resolve(rule.trigger, f"The condition of {subject}", labels_in(rule.trigger))
+        check_condition(trigger, self.flows, f"The {subject}")
         return replace(rule, trigger=trigger, assignments=tuple(assignments))
+
+    def _check_steady(self, node: Expression, demand: str) -> None:
+        if not names_in(node) <= self.parameters.keys():
+            raise ModelError(f"{demand} of parameters alone.")
+        for name in sorted(names_in(node) & self.flows.keys()):
+            raise ModelError(f"{demand} of parameters that stay the same, but {name} flows.")
+
+    def _flow_of(self, name: str) -> Expression:
+        if name in self.species:
+            raise ModelError(
+                f"flows names the species {name}, but a count cannot flow. Move it to parameters, where it keeps "
+                "its name in formulas and results, and put what reactions do to it in its flow."
+            )
+        if name not in self.parameters:
+            raise ModelError(
+                f"flows names {shorten(name)}, which is not in parameters. Give its value at the start there. "
+                f"{suggest(name, self.parameters)}"
+            )
+        return self.read(self.flows[name], f"The flow of {name}")
 
 
 def formulas_of(channels: Sequence[Channel], rules: Iterable[Rule]) -> list[Expression]:

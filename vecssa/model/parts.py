@@ -17,6 +17,7 @@ class ModelParts:
     volume: float
     events: tuple[Event, ...]
     observables: Mapping[str, Formula]
+    flows: Mapping[str, Formula]
     name: str | None
     units: Mapping[str, str]
     notes: tuple[str, ...]
@@ -24,3 +25,4 @@ class ModelParts:
     channels: tuple[Channel, ...]
     rules: tuple[Rule, ...]
     definitions: Mapping[str, Expression]
+    flow_laws: Mapping[str, Expression]

@@ -54,6 +54,7 @@ def renamed_arguments(model: ModelParts, names: Mapping[str, str]) -> dict[str, 
         "species": keyed(model.species),
         "parameters": keyed(model.parameters),
         "observables": formulas(model.observables),
+        "flows": formulas(model.flows),
         # Generators: a new name that is not allowed is then reported as such, not as an unreadable formula.
         "reactions": (
             replace(

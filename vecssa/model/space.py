@@ -139,6 +139,8 @@ class SpatialModel:
             "reactions",
             "events",
             "rules",
+            "flows",
+            "flow_laws",
             "stoichiometry",
         ):
             return getattr(self.model, name)

@@ -30,7 +30,7 @@ def format_1_digest(asked: Asked) -> str | None:
     network, model = ensemble.network, ensemble.model
     channels, rules = network.kinetics.channels, network.kinetics.rules
     formulas = formulas_of(channels, rules)
-    if draws_in(*formulas):
+    if draws_in(*formulas) or network.kinetics.flows:
         return None
     formulas += [probe.formula for probe in question.probes if probe.formula is not None]
     names = sorted(names_in(*formulas))

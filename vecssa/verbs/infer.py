@@ -181,7 +181,9 @@ def _read_priors(
             f"priors must be a dict such as {{'k': stats.uniform(0, 2)}}, not {shorten(priors)}."
         )
     known = [*model.parameters, *(model.species if isinstance(model, Model) else ())]
-    used = names_in(*formulas_of(model.channels, model.rules), *model.definitions.values())
+    used = names_in(
+        *formulas_of(model.channels, model.rules), *model.definitions.values(), *model.flow_laws.values()
+    )
     for name in priors:
         if name not in known:
             raise ModelError(

@@ -113,7 +113,7 @@ class Nudge:
 
     def check_matters(self, difference: Difference) -> None:
         model, low, high = self.centre.ensemble.model, difference.low, difference.high
-        formulas = formulas_of(model.channels, model.rules)
+        formulas = [*formulas_of(model.channels, model.rules), *model.flow_laws.values()]
         formulas += filter(None, [self.centre.ensemble.additions.until])
         for one, other in zip(low.probes, high.probes, strict=True):
             if one.formulas() != other.formulas():

@@ -24,6 +24,7 @@ from vecssa.kernels.network.path_draws import PathDraw
 from vecssa.kernels.network.switches import PASSED, rounding_of
 from vecssa.kernels.network.topology import WELL_MIXED, Topology
 from vecssa.kernels.network.voxel_events import OWN
+from vecssa.model.flows import check_shared
 from vecssa.model.model import Model
 from vecssa.model.space import SpatialModel
 from vecssa.model.table import Table, Value
@@ -78,7 +79,9 @@ def build_ensemble(
             elif in_space and in_space.takes(name, parameters[name]):
                 del parameters[name]
     added = additions.parameters()
-    values = _read(parameters, "parameters", [*local.parameters, *added], model.species, ())
+    values = _read(
+        parameters, "parameters", [*local.parameters, *added], model.species, local.flows.keys() & taken
+    )
     space = spatial.grid.dims if spatial else ()
     taken = [*taken, *space]
     counts = _read_counts(initial, model, taken)
@@ -117,6 +120,7 @@ def build_ensemble(
         channels, rules = additions.channels(model.channels), additions.rules(model.rules, origin)
         if in_space:
             channels, rules, kept = in_space.rewritten(species, channels, rules)
+            check_shared(local.flow_laws, rules, {*fields, *species, *(n.removeprefix(OWN) for n in kept)})
         spans = {name: array.values for name, array in arrays.items()} | (in_space.spans if in_space else {})
         spans |= {name: np.array(draw.range) for name, draw in draws.items() if name in values}
         kinetics = Kinetics(
@@ -128,6 +132,7 @@ def build_ensemble(
             float(end),
             origin,
             {*fields, *species, *kept} if spatial else set(),
+            additions.flows(local.flow_laws),
         )
         network = Network(kinetics, Topology.of(spatial, fields) if spatial else WELL_MIXED)
     else:
@@ -172,9 +177,8 @@ def _read_draws(
 @lru_cache(maxsize=4)
 def _as_written(model: Model, identity: int, end: float, origin: float) -> Network:
     """Compiling takes longer than a short run. `identity` keeps apart equal models whose labels differ."""
-    return Network(
-        Kinetics(list(model.species), model.channels, model.rules, model.parameters, {}, end, origin)
-    )
+    parts = list(model.species), model.channels, model.rules, model.parameters
+    return Network(Kinetics(*parts, {}, end, origin, flows=model.flow_laws))
 
 
 def _read_counts(

@@ -87,7 +87,7 @@ class Recording:
             *(model.grid.dims if isinstance(model, SpatialModel) else ()),
         ]
         own += ["stopped_at"] * (call.until is not None) + ["probability_given"] * (given is not None)
-        known = [*model.species, *model.observables]
+        known = [*model.species, *model.flows, *model.observables]
         if species is not None and not isinstance(species, Iterable):
             raise ModelError(f"species must be a name or a list of names, not {shorten(species)}.")
         kept = known if species is None else [species] if isinstance(species, str) else list(species)
@@ -143,7 +143,7 @@ class Recording:
         by_voxel = {}
         if set(self.species) >= set(call.model.species):  # so that the result can be carried on
             assigned = {target for rule in call.model.rules for target, _ in rule.assignments}
-            for name in sorted(assigned - {*call.model.species}):
+            for name in sorted(assigned - {*call.model.species, *call.model.flows}):
                 if ASSIGNED + name not in self.own_names and name in ensemble.own_values:
                     by_voxel[ASSIGNED + name] = ensemble.output(name)
                 elif ASSIGNED + name not in self.own_names:

@@ -134,7 +134,8 @@ class Asked:
         passages = sum(isinstance(part, Passage) for part in self.parts)
         formulas = sum(isinstance(part, str) or callable(part) for part in self.parts)
         named = names_in(*(parse(part.formula) for part in self.parts if isinstance(part, Derived)))
-        assigned = {target for rule in self.call.model.rules for target, _ in rule.assignments}
+        model = self.call.model
+        assigned = {*model.flows, *(target for rule in model.rules for target, _ in rule.assignments)}
         return self.stops_early and 0 < passages == formulas and named.isdisjoint(assigned)
 
     @cached_property
@@ -180,6 +181,11 @@ class Asked:
     @cached_property
     def sides(self) -> list[View]:
         sides = self.views(float(self.readings[-1]) if self.is_long_run else None)
+        if self.is_long_run and sides[0].ensemble.network.kinetics.flows:
+            raise ModelError(
+                "times=np.inf cannot find the long-run law of a model with flows. Ask about a late time, or a "
+                "TimeAverage."
+            )
         if self.is_long_run and sides[0].ensemble.network.time_dependent:
             raise ModelError(
                 "times=np.inf asks for the long-run law, but a rate varies with time. Ask about a late time, or "

@@ -30,7 +30,7 @@ UNKNOWN = "unknown"  # the fingerprint of a question whose function could not be
 # The attributes of a model that are labels, or that its kinetics and starting state stand for.
 _ACCOUNTED_FOR = {
     *("name", "units", "notes", "species", "parameters", "volume", "reactions", "events", "observables"),
-    *("channels", "rules", "definitions"),
+    *("channels", "rules", "definitions", "flows", "flow_laws"),
 }
 
 
@@ -55,7 +55,13 @@ def fingerprint(asked: Asked) -> str:
             network.row_of[name] for name in (*network.species, *kinetics.ranges) if name in network.row_of
         ]
         parts = [
-            [kinetics.species, kinetics.channels, kinetics.rules, network.topology],
+            [
+                kinetics.species,
+                kinetics.channels,
+                kinetics.rules,
+                network.topology,
+                *kinetics.flow_laws.items(),
+            ],
             {name: getattr(model, name) for name in ModelParts.__annotations__ if name not in _ACCOUNTED_FOR},
             [
                 ensemble.base[rows],

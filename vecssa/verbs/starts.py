@@ -68,19 +68,25 @@ class Start:
             )
         known = model.model.parameters if isinstance(model, SpatialModel) else model.parameters
         assigned = {target for i in self.carried_events(model) for target, _ in model.rules[i].assignments}
-        values = dict.fromkeys(assigned) | dict(self.parameters)
+        values = (
+            dict.fromkeys(assigned) | dict(self.parameters) | {n: self.states.get(n) for n in model.flows}
+        )
         values |= {name: self.states[ASSIGNED + name] for name in known if ASSIGNED + name in self.states}
         values = {name: value for name, value in values.items() if name in known and name not in parameters}
         for name in (name for name, value in values.items() if value is None):
             raise ModelError(
-                f"start= does not hold the values that {name} had, which the earlier call or an event set. Give "
+                f"start= does not hold the values that {name} had, which the earlier call, a flow or an event set. Give "
                 "them in parameters=."
             )
         if self.stopped_at is not None and until == self.until:
             stopped = self.stopped_at <= self.time
             values |= {RUNNING.name: 1.0 * ~stopped, STOPPED.name: self.stopped_at.where(stopped, 0.0)}
         counts = {name: self.states[name] for name in model.species if name not in initial}
-        states = {*counts, *(name for name in values if ASSIGNED + name in self.states or name not in known)}
+        states = {
+            *counts,
+            *values.keys() & model.flows.keys(),
+            *(name for name in values if ASSIGNED + name in self.states or name not in known),
+        }
         return values | dict(parameters), counts | dict(initial), states
 
 

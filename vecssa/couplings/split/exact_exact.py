@@ -15,6 +15,7 @@ import numpy as np
 from vecssa.couplings.base import Side
 from vecssa.kernels.arrays import EVERY, Floats, Mask, pick
 from vecssa.kernels.exact.stretch import Stretch
+from vecssa.kernels.flows.pieces import renamed_row
 from vecssa.kernels.network.bursts import bursts_of
 from vecssa.kernels.network.events import surprise_name, tally_name, truth_name
 from vecssa.kernels.network.kinetics import RUNNING, Kinetics, change_at_firing
@@ -85,7 +86,12 @@ class JoinedNetwork(Network):
             for name, span in side.ranges.items()
         }
         species = [new[name] for side, new in zip(sides, names, strict=True) for name in side.species]
-        kinetics = Kinetics(species, joined, rules, dict.fromkeys(ranges, 0.0), ranges, fine.end)
+        flows = {
+            new[name]: _rename(law, new)
+            for side, new in zip(sides, names, strict=True)
+            for name, law in side.flow_laws.items()
+        }
+        kinetics = Kinetics(species, joined, rules, dict.fromkeys(ranges, 0.0), ranges, fine.end, flows=flows)
         kinetics.unproven = [
             c for c, (i, j) in enumerate(origins) if i in coarse.unproven or j in fine.unproven
         ]
@@ -108,6 +114,8 @@ class JoinedNetwork(Network):
                 row(i): row(first + i) for i in range(len(rules) - first) for row in (truth_name, tally_name)
             }
             new |= {name: name for name in (TIME.name, REACHED.name, PASSED.name, KEY)}
+        for side, new in zip(sides, names, strict=True):
+            new |= {row: renamed_row(row, new) for row in (side.flows.first_values if side.flows else ())}
         for (which, index), number in place.items():
             names[which] |= {f"@{kind}{index}": f"@{kind}{number}" for kind in ("sent", "came", "bursts")}
         self.side_rows = [

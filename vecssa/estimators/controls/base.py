@@ -55,6 +55,7 @@ def relevant_counts(question: Question) -> list[int]:
     network, kinetics = question.ensemble.network, question.ensemble.network.kinetics
     read = names_in(*kinetics.triggers, *(value for rule in kinetics.rules for _, value in rule.assignments))
     read |= names_in(*(mark.formula.node for mark in kinetics.bursts))
+    read |= names_in(*kinetics.flow_laws.values())
     rows = {row for probe in question.probes for row in probe.rows}
     rows |= {*np.flatnonzero(network.orders).tolist(), *network.rows_of(sorted(read & set(kinetics.species)))}
     for mark, channel in zip(kinetics.delays, kinetics.delayed, strict=True):  # what is on its way

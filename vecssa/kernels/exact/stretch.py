@@ -190,7 +190,8 @@ class Stretch(Span):
         return found
 
     def state_at(self, rows: Sequence[int], lanes: Integers, times: Floats) -> Floats:
-        return self.state_after(rows, lanes, self.clock.ticks_by(lanes, times))
+        found = self.state_after(rows, lanes, self.clock.ticks_by(lanes, times))
+        return self.network.with_flows(found, rows, self.state, lanes, times)
 
     def integrate(self, program: Program, lanes: Integers, times: Floats) -> tuple[Floats, Floats]:
         values = (

@@ -100,7 +100,7 @@ class Leap(Span):
                 firings -= (channels == last) & (self.spread.take(lanes[some]) < 1)
             so_far = invert_binomial(firings, share[some], keyed_uniform(keys, channels))
             found[:, some] = self._fire(so_far, lanes[some])[0][list(rows)]
-        return found
+        return self.network.with_flows(found, rows, self.before, lanes, times)
 
     def integrate(self, program: Program, lanes: Integers, times: Floats) -> tuple[Floats, Floats]:
         """By the trapezium rule, as firings are spread evenly over a leap."""

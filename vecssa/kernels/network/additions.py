@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 from vecssa.errors import ModelError, suggest
@@ -56,6 +56,9 @@ class Additions:
             )
             for channel, name in zip(own, names, strict=True)
         ]
+
+    def flows(self, own: Mapping[str, Expression]) -> dict[str, Expression]:
+        return {name: call("mul", RUNNING, law) if self.stops else law for name, law in own.items()}
 
     def rules(self, own: Sequence[Rule], origin: float) -> list[Rule]:
         rules = [replace(r, at_start=False) if i in self.carried else r for i, r in enumerate(own)]

@@ -4,14 +4,22 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
+from typing import Protocol
 
 import numpy as np
 
 from vecssa.kernels.arrays import Floats, Matrix, compact
-from vecssa.kernels.network.network import Network
 from vecssa.kernels.network.program import Program
 from vecssa.model.calculus import derivative
 from vecssa.model.expression import ZERO, Expression, names_in
+
+
+class InSpace(Protocol):
+    """What a Jacobian needs of a network."""
+
+    voxels: int
+
+    def in_every_voxel(self, program: Program) -> Program: ...
 
 
 class Jacobian:
@@ -26,7 +34,7 @@ class Jacobian:
         row_of: Mapping[str, int],
         variables: Sequence[str],
         weights: Matrix | None = None,
-        network: Network | None = None,
+        network: InSpace | None = None,
     ) -> None:
         from scipy.sparse import csc_array, eye_array
 

@@ -12,6 +12,8 @@ import numpy as np
 
 from vecssa.errors import LARGEST_COUNT, ModelError, SimulationError
 from vecssa.kernels.arrays import Floats, Integers
+from vecssa.kernels.flows.pieces import END, PREFIX, Flows, with_clock
+from vecssa.kernels.flows.solver import FlowSolver
 from vecssa.kernels.network.envelope import SURE, WINDOW, WINDOW_END, Envelope
 from vecssa.kernels.network.events import Events, surprise_name, surprising, tally_name, truth_name
 from vecssa.kernels.network.marks import KEY, Mark
@@ -35,6 +37,8 @@ from vecssa.model.expression import (
     names_in,
     substitute,
 )
+from vecssa.model.flows import check_condition, never_negative
+from vecssa.model.frozen import FrozenMapping
 from vecssa.model.random_formulas import RandomFormula
 from vecssa.model.reaction import Channel
 from vecssa.model.syntax import write
@@ -62,7 +66,8 @@ class Kinetics:
     Every other parameter is folded into the formulas.
 
     `varying` gives the range of each parameter that differs by lane, and `by_voxel` names what differs in space.
-    Paths run from time 0 to `end`, and the model's own clock reads `origin` more than that.
+    Paths run from time 0 to `end`, and the model's own clock reads `origin` more than that. `flows` gives the
+    derivatives of the parameters that flow.
     """
 
     def __init__(
@@ -75,16 +80,18 @@ class Kinetics:
         end: float,
         origin: float = 0.0,
         by_voxel: Set[str] = frozenset(),
+        flows: Mapping[str, Expression] = FrozenMapping({}),
     ) -> None:
-        self._given = species, channels, rules, parameters, varying, end, origin, by_voxel
+        self._given = species, channels, rules, parameters, varying, end, origin, by_voxel, flows
         self.species, self.end, self.origin = tuple(species), min(end, FOR_EVER), origin
         self.endless = end >= FOR_EVER
-        self.ranges: dict[str, Interval] = dict(varying)
+        starts = {name: varying.get(name) or (parameters[name],) * 2 for name in flows}
+        self.ranges: dict[str, Interval] = {**varying, **starts}
         assigned = [
             (target, value) for rule in rules for target, value in rule.assignments if target in parameters
         ]
         fixed = {
-            name: as_formula(parameters[name]) for name in parameters.keys() - {*varying, *dict(assigned)}
+            name: as_formula(parameters[name]) for name in parameters.keys() - {*self.ranges, *dict(assigned)}
         }
         for target, value in assigned:
             known = substitute(value, fixed)
@@ -110,11 +117,17 @@ class Kinetics:
         self.changing = {name for change in changes for name, amount in change.items() if amount}
         self._moving = {*self.changing, *by_voxel}
 
-        switches = Switches(self.changing, np.inf if self.endless else end)
+        switches = Switches({*self.changing, *flows}, np.inf if self.endless else end)
         self._switched: dict[Expression, Symbol] = {}
-        self.propensities = [self._hoisted(switches.in_propensity(c.propensity)) for c in self.channels]
-        switched = [replace(r, trigger=switches.in_trigger(r.trigger, r.label)) for r in self.rules]
-        self.triggers, self.instants = [rule.trigger for rule in switched], list(switches.instants)
+        switched = [
+            replace(r, trigger=switches.in_trigger(with_clock(r.trigger, flows), r.label)) for r in self.rules
+        ]
+        self.triggers = [rule.trigger for rule in switched]
+        self.flow_laws = {name: self.bind(law) for name, law in flows.items()}
+        self.flows = self._flows(switches, starts, parameters) if flows else None
+        laws = [switches.in_propensity(self._along(channel.propensity)) for channel in self.channels]
+        self.propensities = [self._hoisted(law) for law in laws]
+        self.instants = [*switches.instants, *[END] * bool(flows)]
         self.time_dependent = TIME.name in names_in(*self.propensities)
         self.envelope = (
             Envelope(self.propensities, self._moving, self.is_nonnegative) if self.time_dependent else None
@@ -123,6 +136,7 @@ class Kinetics:
         self.delays, self.bursts = self._marks()
         counts = [*self.species, *(f"@{kind}{index}" for index in self.delayed for kind in ("sent", "came"))]
         counts += [mark.counter for mark in self.bursts if mark.counter not in counts[len(self.species) :]]
+        counts = counts or ["@nothing"]  # a model may have only flows
         first = {name: parameters[name] for name in self.ranges}
         if (
             self.has_stops
@@ -131,6 +145,7 @@ class Kinetics:
         ):
             first |= {TIME.name: 0.0, REACHED.name: 0.0, PASSED.name: -1.0}
         first |= {symbol.name: 0.0 for symbol in self._switched.values()}
+        first |= self.flows.first_values if self.flows else {}
         if self.envelope:
             first |= dict.fromkeys([WINDOW.name, WINDOW_END.name, SURE.name, *self.envelope.rows], 0.0)
         first |= {truth_name(index): float(not rule.at_start) for index, rule in enumerate(rules)}
@@ -148,6 +163,7 @@ class Kinetics:
             self.counted, [{self.row_of[name]: amount for name, amount in each.items()} for each in changes]
         )
         self.events = Events(switched, self.row_of, len(self.species)) if rules else None
+        self.flow_solver = self.flows and FlowSolver(self.flows, self.row_of, self.end, self.endless, origin)
         self._tested_twice = PASSED.name in names_in(*self.triggers)
         self._switch_program = Program(list(self._switched), self.row_of)
         self._instant_program = Program(self.instants, self.row_of)
@@ -155,6 +171,21 @@ class Kinetics:
     def bind(self, node: Expression) -> Expression:
         """Fold this call's constant parameters and tables into a formula, and count its time from `origin`."""
         return substitute(node, self._bindings)
+
+    def _flows(
+        self, switches: Switches, starts: Mapping[str, Interval], parameters: Mapping[str, Value]
+    ) -> Flows:
+        """It also sets the range of each flowing value."""
+        for rule in self.rules:
+            check_condition(rule.trigger, starts, f"The condition of {rule.label!r}")
+        gates = {name: (0.0, 1.0) for name in self.ranges if name.startswith(RUNNING.name)}
+        proved = never_negative(self.flow_laws, self.rules, {**self.ranges, **gates, **starts})
+        self.ranges |= {name: (0.0 if name in proved else -np.inf, np.inf) for name in starts}
+        laws = {name: switches.in_propensity(law) for name, law in self.flow_laws.items()}
+        return Flows(laws, self.triggers, parameters, proved, self.end)  # type: ignore[arg-type]
+
+    def _along(self, node: Expression) -> Expression:
+        return self.flows.along(node) if self.flows else node
 
     def _bound(self, channel: Channel) -> Channel:
         """A burst of a fixed size is plain stoichiometry."""
@@ -176,8 +207,8 @@ class Kinetics:
                 )
             if channel.burst != ONE:
                 counter = f"@came{index}" if channel.delay != ZERO else f"@bursts{index}"
-                steady = names_in(channel.burst).isdisjoint({TIME.name, *self.changing})
-                size = RandomFormula(channel.burst)
+                steady = names_in(channel.burst).isdisjoint({TIME.name, *self.changing, *self.flow_laws})
+                size = RandomFormula(self._along(channel.burst))
                 bursts.append(
                     Mark(f"The burst {subject}", size, counter, 3 * index + 2, steady, channel.gains)
                 )
@@ -286,8 +317,9 @@ class Kinetics:
         return np.where(instants > reached, instants, self.end).min(0, initial=self.end)
 
     def settle(self, state: Floats, now: Floats, whole: bool = True, voxels: int = 1) -> None:
-        """Bring switches up to `now` and run the events that are due, in place. Counts must stay `whole`.
+        """Bring switches and flows up to `now` and run the events that are due, in place.
 
+        Counts must stay `whole`, unless the caller solves rate equations, which then carry the flowing values too.
         In space, the lanes of `state` run over (voxel, path).
         """
         if TIME.name not in self.row_of:
@@ -295,12 +327,16 @@ class Kinetics:
         time, reached, passed = (state[self.row_of[each.name]] for each in (TIME, REACHED, PASSED))
         rounding = rounding_of(now, self.origin)
         time[:], reached[:] = now, now + rounding
+        if solver := self.flow_solver:
+            expected = solver.advance(state, now) if whole else solver.hold(state, now)
         if self.events and self._tested_twice:
             np.maximum(passed, now - rounding, out=passed)
             self.events.fire(state, now + self.origin, whole, voxels)
         passed[:] = reached
         if self.events:
             self.events.fire(state, now + self.origin, whole, voxels)
+        if solver:
+            solver.hold(state, now) if expected is None else solver.renew(state, now, expected)
         self.set_switches(state)
 
     def set_switches(self, state: Floats) -> None:
@@ -313,6 +349,8 @@ class Kinetics:
         for formula, symbol in self._switched.items():
             if symbol.name == name:
                 return bounds(formula, {each: self.span_of(each) for each in names_in(formula)})
+        if name.startswith(PREFIX):
+            return -np.inf, np.inf
         return self.ranges.get(name, (0.0, self.end if name == TIME.name else np.inf))
 
     def is_nonnegative(self, law: Expression, needs: Mapping[str, int] | None = None) -> bool:
@@ -366,12 +404,17 @@ class Kinetics:
         ]
 
     @cached_property
+    def flow_changes(self) -> list[Expression]:
+        """For each count on which the flows' pieces rest: whether it has changed."""
+        return self.flows.changes(self.changing) if self.flows else []
+
+    @cached_property
     def alarm(self) -> Program | None:
         """Non-zero in a state at which a path must stop: a trigger has changed, or something is out of range."""
         signed = [self.propensities[channel] for channel in self.unproven]
         signed += [Symbol(name) for name in sorted({n for c in self.unproven for n in self.needs(c)})]
         tests = [call("lt", call("min", *signed), 0)] if signed else []
-        tests += [*self.infinity_tests(), *self.trigger_changes]
+        tests += [*self.infinity_tests(), *self.trigger_changes, *self.flow_changes]
         return Program([call("add", *tests)], self.row_of) if tests else None
 
     def check_rates(self, rates: Floats, state: Floats, now: Floats) -> None:
@@ -396,7 +439,8 @@ class Kinetics:
 
     def fail(self, channel: int, problem: str, column: Floats, time: float, cure: str) -> NoReturn:
         involved = self.involved(channel)
-        shown = sorted(self.species, key=lambda name: name not in involved)[:10]
+        involved |= {name.rpartition(":")[2] for name in involved}
+        shown = sorted([*self.species, *self.flow_laws], key=lambda name: name not in involved)[:10]
         state = ", ".join(f"{name}={column[self.row_of[name]]:.16g}" for name in shown)
         raise SimulationError(
             f"Reaction {self.label(channel)!r} {problem} at time {time + self.origin:g}, in the state {state}. {cure}"

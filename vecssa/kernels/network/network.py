@@ -9,7 +9,7 @@ from typing import NoReturn
 import numpy as np
 
 from vecssa.errors import LARGEST_COUNT, ModelError
-from vecssa.kernels.arrays import Floats, Integers
+from vecssa.kernels.arrays import Floats, Integers, Lanes, pick
 from vecssa.kernels.network.events import tally_name, truth_name
 from vecssa.kernels.network.kinetics import RUNNING, Kinetics
 from vecssa.kernels.network.program import Program, Rows
@@ -17,7 +17,7 @@ from vecssa.kernels.network.stoichiometry import Stoichiometry
 from vecssa.kernels.network.switches import REACHED
 from vecssa.kernels.network.topology import WELL_MIXED, Topology
 from vecssa.kernels.network.voxel_events import OWN, SET, names_outside_sums
-from vecssa.model.expression import TIME, names_in
+from vecssa.model.expression import TIME, Symbol, names_in
 from vecssa.model.over_voxels import count_name
 
 # What a method or a pair may be unable to run, as a message names it.
@@ -27,6 +27,7 @@ FEATURES = {
     "time": "a propensity that varies smoothly with time",
     "trigger": "an event that reactions set off",
     "space": "a spatial model",
+    "flow": "a model with flows",
 }
 
 
@@ -113,7 +114,29 @@ class Network:
             if channels
         }
         flags = {"burst": bool(kinetics.bursts), "trigger": kinetics.watches_state, "space": self.spatial}
+        flags["flow"] = bool(kinetics.flows)
         return found | {name: FEATURES[name] for name, has in flags.items() if has}
+
+    @cached_property
+    def flow_rows(self) -> dict[int, str]:
+        """The rows that hold flowing values, as they were at the last stop."""
+        return {self.row_of[name]: name for name in self.kinetics.flow_laws}
+
+    @cached_property
+    def _flow_readings(self) -> dict[int, Program]:
+        flows = self.kinetics.flows
+        assert flows
+        return {row: Program([flows.reading(Symbol(n))], self.row_of) for row, n in self.flow_rows.items()}
+
+    def with_flows(
+        self, found: Floats, rows: Sequence[int], state: Floats, lanes: Lanes, times: Floats
+    ) -> Floats:
+        """`found` holds these rows of these lanes. Bring those that flow up to `times`, in place."""
+        for place, row in enumerate(rows if self.flow_rows else ()):
+            if program := self._flow_readings.get(row):
+                known = {each: pick(state[each], lanes) for each in program.rows}
+                found[place] = program(known | {self.row_of[TIME.name]: times}, times.shape)[0]
+        return found
 
     @cached_property
     def candidates(self) -> Network:

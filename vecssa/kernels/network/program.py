@@ -24,7 +24,7 @@ class Program:
     """
 
     def __init__(self, formulas: Sequence[Expression], rows: Mapping[str, int], cumulative: bool = False):
-        self.outputs = len(formulas)
+        self.formulas, self.outputs = formulas, len(formulas)
         self._row_of = rows
         self._steps: list[tuple[Callable[..., Any], tuple[_Slot, ...]]] = []
         self._constant_outputs: dict[int, float] = {}

@@ -25,6 +25,8 @@ def upstream(network: Network, rows: Iterable[int]) -> list[int]:
     for rule in kinetics.rules:
         for target, value in rule.assignments:
             sources[target] |= names_in(rule.trigger, value)
+    for name, law in kinetics.flow_laws.items():
+        sources[name] |= names_in(law)
     waiting = {network.names[row].partition("[")[0] for row in rows} & sources.keys()
     found: set[str] = set()
     while waiting:

@@ -77,7 +77,7 @@ class Switches:
         return switched
 
     def _linear_switch(self, comparison: Call, passed: Symbol) -> Expression | None:
-        line = _line(subtract(*comparison.arguments))
+        line = line_of(subtract(*comparison.arguments))
         if line is None or names_in(*line) & self._changing:
             return None
         slope, intercept = line
@@ -96,7 +96,7 @@ class Switches:
             case Call(
                 function="eq", arguments=(Call(function="mod", arguments=(clock, period)), Number(0.0))
             ):
-                line = _line(clock)
+                line = line_of(clock)
             case _:
                 return None
         if line is None or line[0] != ONE or names_in(line[1], period) & {TIME.name, *self._changing}:
@@ -207,13 +207,13 @@ def _compares_time(node: Call) -> bool:
     return node.function in COMPARISONS and TIME.name in names_in(node)
 
 
-def _line(node: Expression) -> tuple[Expression, Expression] | None:
-    """The slope and intercept of a formula that is linear in time."""
-    if TIME.name not in names_in(node):
+def line_of(node: Expression, name: str = TIME.name) -> tuple[Expression, Expression] | None:
+    """The slope and intercept of a formula that is linear in time, or in another name."""
+    if name not in names_in(node):
         return ZERO, node
     if not isinstance(node, Call):
         return ONE, ZERO
-    lines = [line for argument in node.arguments if (line := _line(argument)) is not None]
+    lines = [line for argument in node.arguments if (line := line_of(argument, name)) is not None]
     if len(lines) < len(node.arguments):
         return None
     slopes, intercepts = zip(*lines, strict=True)

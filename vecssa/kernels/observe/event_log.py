@@ -7,14 +7,17 @@ from collections.abc import Sequence
 import numpy as np
 
 from vecssa.errors import SimulationError
-from vecssa.kernels.arrays import Floats, Integers, pick
+from vecssa.kernels.arrays import EVERY, Floats, Integers, pick
 from vecssa.kernels.exact.stretch import Stretch
 from vecssa.kernels.observe.observers import Observer
-from vecssa.kernels.observe.span import Span
+from vecssa.kernels.observe.span import Rest, Span
 
 
 class EventLog(Observer):
-    """Entry 0 of a path is its start. Each firing adds one, as does a leap or an event that changes a row."""
+    """Entry 0 of a path is its start. Each firing adds one, as does a leap or an event that changes a row.
+
+    Where a row flows, so does the end.
+    """
 
     def __init__(self, rows: Sequence[int], width: int, most_bytes: float) -> None:
         self.rows = rows
@@ -28,11 +31,17 @@ class EventLog(Observer):
         if isinstance(span, Stretch):
             traces = span.trace(self.rows).values()
             states = np.stack([np.broadcast_to(trace, span.times.shape) for trace in traces])
+            span.network.with_flows(states, self.rows, span.state, EVERY, span.times)
             times, fired = span.times, span.channels != span.network.stoichiometry.nothing
         else:
             states = span.state_at(self.rows, every, span.start)[:, None]
             times, fired = span.start[None], np.empty((0, every.size), bool)
-        is_entry = np.vstack([(states[:, 0] != pick(self._last, columns)).any(axis=0), fired])
+        last = pick(self._last, columns)
+        changed = states[:, 0] != last
+        if flowing := [place for place, row in enumerate(self.rows) if row in span.network.flow_rows]:
+            jumped = ~np.isclose(states[flowing, 0], last[flowing], 1e-9, 0.0)
+            changed[flowing] = jumped | isinstance(span, Rest)
+        is_entry = np.vstack([changed.any(axis=0), fired])
         ticks, lanes = np.nonzero(is_entry)
         places = self._entries[columns] + is_entry.cumsum(axis=0)
         self._pieces.append((columns[lanes], places[is_entry] - 1, times[is_entry], states[:, ticks, lanes]))

@@ -13,6 +13,7 @@ from vecssa.kernels.exact.stretch import Stretch
 from vecssa.kernels.leap.span import Leap
 from vecssa.kernels.network.network import Network
 from vecssa.kernels.network.program import Program
+from vecssa.kernels.observe.flowing import Cells, moves_along
 from vecssa.kernels.observe.observers import Observer, Schedule, store
 from vecssa.kernels.observe.span import Needs, Rest, Span
 from vecssa.model.expression import Expression, Number, Symbol
@@ -65,6 +66,9 @@ class Extremes(Observer):
 
     def _looks(self, span: Span) -> _Looks:
         program, width = self._program, span.columns.size
+        if moves_along(span, program):
+            top, when = Cells(span, program.formulas, EVERY, span.stop).peak()
+            return _Looks(top[None], np.zeros(width), when[None])
         if isinstance(span, Stretch):
             when = span.times if self._timed else None
             if self._jumps is None:
@@ -85,6 +89,11 @@ class Extremes(Observer):
 
     def _read(self, span: Span, looks: _Looks, lanes: Integers, times: Floats) -> Floats:
         """The maximum and its time, over (2, query)."""
+        columns = span.columns.take(lanes)
+        found = np.array([self._best.take(columns), self._when.take(columns)])
+        if moves_along(span, self._program):
+            peak = Cells(span, self._program.formulas, lanes, times).peak()
+            return np.where(peak[0] > found[0], peak, found)
         (some, place), when = np.unique(lanes, return_inverse=True), looks.when
         running, first = _running_maximum(pick(looks.values, some))
         if isinstance(span, Stretch):
@@ -92,8 +101,6 @@ class Extremes(Observer):
         else:
             assert when is not None
             seen = count_true(pick(when[1:], lanes) <= times)
-        columns = span.columns.take(lanes)
-        found = np.array([self._best.take(columns), self._when.take(columns)])
         reached = 0.0 if when is None else when[first[seen, place], lanes]
         offers = [(running[seen, place] + looks.offset.take(lanes), reached)]
         offers += [] if isinstance(span, Stretch) else [(self._at(span, lanes, times), times)]

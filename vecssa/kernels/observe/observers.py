@@ -15,6 +15,7 @@ from vecssa.kernels.exact.stretch import Stretch
 from vecssa.kernels.network.network import Network
 from vecssa.kernels.network.program import Program
 from vecssa.kernels.network.switches import SAME_INSTANT
+from vecssa.kernels.observe import flowing
 from vecssa.kernels.observe.span import Needs, Span
 
 _READINGS = 1 << 15  # taken at once, so that their temporaries stay in the cache
@@ -146,7 +147,8 @@ class Integrals(_Running):
 
     def observe(self, span: Span) -> None:
         lanes, slots, times = self._schedule.due(span)
-        self._add(span, slots, span.columns.take(lanes), *span.integrate(self._program, lanes, times))
+        integrate = flowing.integrate if flowing.moves_along(span, self._program) else type(span).integrate
+        self._add(span, slots, span.columns.take(lanes), *integrate(span, self._program, lanes, times))
 
 
 class Noise(_Running):
@@ -234,4 +236,5 @@ class FirstTimes(Observer):
         return Needs(times=True, values_per_tick=len(self._condition.rows) + 1)
 
     def observe(self, span: Span) -> None:
-        self.values[span.columns] = np.minimum(self.values[span.columns], span.first_time(self._condition))
+        first = flowing.first_time if flowing.moves_along(span, self._condition) else type(span).first_time
+        self.values[span.columns] = np.minimum(self.values[span.columns], first(span, self._condition))

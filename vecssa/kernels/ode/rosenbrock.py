@@ -70,6 +70,11 @@ def rosenbrock_step(
     return (_CURVE @ flat).reshape(3, *slope.shape), stages[-1]
 
 
+def step_factor(excess: Floats) -> Floats:
+    """What to multiply a step by, whose error was `excess` times what is allowed."""
+    return np.fmin(np.fmax(0.85 / np.sqrt(np.sqrt(excess)), 0.1), 6.0)
+
+
 def along(curve: Floats, share: Floats) -> Floats:
     """The change in each variable after a share of the step."""
     return share * (curve[0] + (1 - share) * (curve[1] + share * curve[2]))

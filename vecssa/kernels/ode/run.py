@@ -12,13 +12,14 @@ import numpy as np
 from vecssa.errors import SimulationError
 from vecssa.kernels.arrays import Floats, Integers, Mask, pick
 from vecssa.kernels.exact.steppers.next_reaction import Gaps
+from vecssa.kernels.flows.integration import FIRST_STEP, error_scale
 from vecssa.kernels.network.bursts import bursts_of
 from vecssa.kernels.network.marks import KEY
 from vecssa.kernels.network.program import Program
 from vecssa.kernels.observe.adapters import parts_of_block
 from vecssa.kernels.observe.span import Span
 from vecssa.kernels.ode.rate_equations import RateEquations
-from vecssa.kernels.ode.rosenbrock import along, rosenbrock_step, share_reaching
+from vecssa.kernels.ode.rosenbrock import along, rosenbrock_step, share_reaching, step_factor
 from vecssa.kernels.run import Run
 
 _GAUSS = [(0.5 - 0.15**0.5, 5 / 18), (0.5, 8 / 18), (0.5 + 0.15**0.5, 5 / 18)]
@@ -31,7 +32,8 @@ _PATIENCE = 10_000  # steps in which a path must jump, or cover a thousandth of 
 class OdeStep(Span):
     """One step of the ODE: the state's `rows` follow `curve` from `before`. It may stop short of `step`."""
 
-    def __init__(self, run: Run, step: Floats, rows: list[int], curve: Floats) -> None:
+    def __init__(self, run: Run, step: Floats, equations: RateEquations, curve: Floats) -> None:
+        rows, self._floors = equations.rows, equations.floors
         self.network, self.columns, self.start, self.stop = run.network, run.columns, run.now, run.now + step
         self.share = np.ones(run.width)
         self._step, self._before, self._rows, self._curve = step, run.state, rows, curve[:, : len(rows)]
@@ -39,7 +41,9 @@ class OdeStep(Span):
     def at(self, lanes: Integers, share: Floats) -> Floats:
         """The whole state after a share of the step."""
         state = pick(self._before, lanes)
-        state[self._rows] = np.maximum(state[self._rows] + along(pick(self._curve, lanes), share), 0.0)
+        state[self._rows] = np.maximum(
+            state[self._rows] + along(pick(self._curve, lanes), share), self._floors
+        )
         return state
 
     def _share_at(self, lanes: Integers, times: Floats) -> Floats:
@@ -131,7 +135,7 @@ class OdeRun(Run):
         step = np.minimum(np.minimum(self._step, 1.25 * wait), np.minimum(limit - self.now, self._longest))
         curve, accepted = self._try(slope, step)
 
-        span = OdeStep(self, step, equations.rows, curve)
+        span = OdeStep(self, step, equations, curve)
         jump_at = np.full(self._remaining.shape, np.inf)
         due = np.nonzero(curve[0, coupled:] > self._remaining)
         if due[0].size:
@@ -155,6 +159,8 @@ class OdeRun(Run):
         self._remaining = np.maximum(self._remaining - change[coupled:], 1e-20)
         self.steps[self.columns] += accepted
         if (lanes := np.flatnonzero(first_jump <= span.share)).size:
+            if solver := self.network.kinetics.flow_solver:  # for the sizes of bursts
+                solver.hold(self.state, self.now)
             self._jump(lanes, pick(jump_at, lanes).argmin(axis=0))
         self.network.kinetics.settle(self.state, self.now, whole=False)
         self.network.check_counts(self.state, self.now)
@@ -180,14 +186,23 @@ class OdeRun(Run):
             )
         scale = np.abs(curve[0]) + 1
         scale[: len(rows)] += start
+        own, solver = equations.values, self.network.kinetics.flow_solver
+        if solver:
+            is_short = step <= FIRST_STEP * self._scale
+            scale[own] = error_scale(
+                start[own], self.state[solver.sizes], slope[own], curve[0, own], is_short
+            )
         excess = np.abs(error / scale).max(axis=0, initial=0.0) / self._tolerance
         accepted = excess <= 1
-        proposed = step * np.fmin(np.fmax(0.85 / np.sqrt(np.sqrt(excess)), 0.1), 6.0)
+        proposed = step * step_factor(excess)
         # A step that was cut short, and went well, says nothing against the longer one.
         self._step = np.where(accepted & (proposed > step), np.maximum(proposed, self._step), proposed)
         if not accepted.all():
             curve[:, :, ~accepted] = 0
             stuck = np.flatnonzero(~accepted & (proposed < 1e-15 * self.now + 1e-40 * self._scale))
+            if stuck.size and solver and not np.abs(error / scale)[own, stuck[0]].max() <= self._tolerance:
+                worst = solver.rows[np.abs(error / scale)[own, stuck[0]].argmax()]
+                solver.fail(self.network.names[worst], self.state[:, stuck[0]], self.now[stuck[0]])
             if stuck.size:
                 problem = "makes the rate equations blow up, or become undefined,"
                 self.network.fail_by_growth(problem, self.state[:, stuck[0]], self.now[stuck[0]])

@@ -1,0 +1,1 @@
+"""Values that follow differential equations between the firings of a path."""
