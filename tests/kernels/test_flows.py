@@ -148,6 +148,21 @@ def test_a_flow_is_shared_by_all_voxels():
     assert has_mean(paths["P"], 8 * np.expm1(1))
 
 
+def test_a_flow_sets_off_an_event_in_every_voxel():
+    model = GROWING.replace(events=[E("V > 2", {"V": 1, "P": 0})])
+    paths = vs.simulate(vs.SpatialModel(model, vs.Grid(3), jumps={"P": 1}), 2, paths=500, seed=1)
+    assert follows(paths["P"], stats.poisson(8 * np.expm1(1 - np.log(2))))
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [{"flows": {"V": "P"}}, {"events": [E("P > 3", {"V": 1})]}, {"events": [E("sum(P) > V", {"k": 1})]}],
+)
+def test_in_space_a_flow_cannot_meet_what_differs_by_voxel(changes):
+    with pytest.raises(vs.ModelError, match="V flows, so it is the same in all voxels"):
+        vs.simulate(vs.SpatialModel(GROWING.replace(**changes), vs.Grid(3), jumps={"P": 1}), 1)
+
+
 @pytest.mark.parametrize(
     ("flow", "words"),
     mostly_slow(
@@ -181,5 +196,5 @@ def test_bad_flows_are_refused_when_the_model_is_built(changes, words):
 
 
 def test_flows_are_part_of_the_model():
-    assert GROWING != GROWING.replace(flows={"V": "g"}) and "V' = g * V" in repr(GROWING)
+    assert GROWING.replace(flows={"V": "g"}) != GROWING and "V' = g * V" in repr(GROWING)
     assert dict(GROWING.rename({"V": "size"}).flows) == {"size": "g * size"}

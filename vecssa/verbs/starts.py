@@ -75,8 +75,8 @@ class Start:
         values = {name: value for name, value in values.items() if name in known and name not in parameters}
         for name in (name for name, value in values.items() if value is None):
             raise ModelError(
-                f"start= does not hold the values that {name} had, which the earlier call, a flow or an event set. Give "
-                "them in parameters=."
+                f"start= does not hold the values that {name} had, which the earlier call, a flow or an event "
+                "set. Give them in parameters=."
             )
         if self.stopped_at is not None and until == self.until:
             stopped = self.stopped_at <= self.time

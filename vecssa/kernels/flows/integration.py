@@ -89,7 +89,7 @@ class FlowIntegrator:
             curve[0, excess[:, stuck].argmax(axis=0), stuck], accepted[stuck] = np.nan, True
             terms = (curve[0] + curve[1]) / step, (curve[2] - curve[1]) / step**2, -curve[2] / step**2 / step
             for rows, term in zip(self._terms[1:], terms, strict=True):
-                state[np.ix_(rows, lanes)] = term
+                state[np.array(rows)[:, None], lanes] = term
             waiting = np.append(waiting, lanes[~accepted])
         state[self._terms[0]], state[self._step] = state[self._rows[: self._count]], wanted
         return stop

@@ -327,8 +327,11 @@ class Kinetics:
         time, reached, passed = (state[self.row_of[each.name]] for each in (TIME, REACHED, PASSED))
         rounding = rounding_of(now, self.origin)
         time[:], reached[:] = now, now + rounding
-        if solver := self.flow_solver:
-            expected = solver.advance(state, now) if whole else solver.hold(state, now)
+        solver, expected = self.flow_solver, None
+        if solver and whole:
+            expected = solver.advance(state, now)
+        elif solver:
+            solver.hold(state, now)
         if self.events and self._tested_twice:
             np.maximum(passed, now - rounding, out=passed)
             self.events.fire(state, now + self.origin, whole, voxels)
