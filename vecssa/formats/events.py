@@ -10,6 +10,7 @@ from itertools import combinations
 from typing import Any
 
 from vecssa.errors import ModelError
+from vecssa.formats.repeats import MARK, as_instants
 from vecssa.formats.symbols import Symbols
 from vecssa.model.expression import (
     LOGICAL,
@@ -70,7 +71,9 @@ def read_events(model: Any, symbols: Symbols) -> list[FileEvent]:
             if name in symbols.rules or name in assignments:
                 raise ModelError(f"{what} assigns to {name} twice, or against an assignment rule. Keep one.")
             if assignment.isSetMath():
-                assignments[name] = symbols.math.read(assignment.getMath(), what)
+                assignments[name] = symbols.math.read(assignment.getMath(), what, draws=True)
+        if MARK in event.getAnnotationString():
+            trigger = as_instants(trigger)
         switch = event.getTrigger()
         at_start = switch.isSetInitialValue() and not switch.getInitialValue()
         persistent = not switch.isSetPersistent() or switch.getPersistent()

@@ -8,6 +8,7 @@ from itertools import pairwise
 from typing import Any
 
 from vecssa.errors import ModelError, shorten, suggest
+from vecssa.formats.distrib import KINDS, MIXTURES, check_drawn_once, form_of
 from vecssa.formats.document import libsbml
 from vecssa.model.expression import (
     COMPARISONS,
@@ -19,6 +20,8 @@ from vecssa.model.expression import (
     Number,
     Symbol,
     call,
+    draws_in,
+    names_in,
     piecewise,
     substitute,
     subtract,
@@ -41,6 +44,7 @@ ELEMENTS = {
 STAND_INS = {
     "mod": parse("x0 - x1 * floor(x0 / x1)"),
     "sign": parse("where(x0 > 0, 1, where(x0 < 0, -1, 0))"),
+    **MIXTURES,
 }
 
 _EMPTY = {"plus": ZERO, "times": ONE, "and": ONE, "or": ZERO, "xor": ZERO}
@@ -51,6 +55,7 @@ _ARITY = {
     **dict.fromkeys(("divide", "power", "neq", "quotient", "rem", "implies"), (2, 2)),
     **dict.fromkeys(("minus", "log", "root"), (1, 2)),
 }
+_REPEATING = {"quotient", "rem", "lt", "leq", "gt", "geq", "eq"}  # these may use an operand twice
 _CONSTANTS = {"e": math.e, "pi": math.pi, "true": 1.0, "false": 0.0}
 
 
@@ -149,13 +154,24 @@ class MathReader(Expander):
             if hasattr(sbml, constant := f"AST_{family}{element.upper()}")
         }
         self.constants = {getattr(sbml, f"AST_CONSTANT_{k.upper()}"): v for k, v in _CONSTANTS.items()}
+        self.draws = {getattr(sbml, f"AST_DISTRIB_FUNCTION_{kind.upper()}"): kind for kind in KINDS}
+        self._has_drawn = False  # until then, no formula need be searched for draws
 
-    def read(self, node: Any, what: str, scope: Mapping[str, str] | None = None) -> Expression:
+    def read(
+        self, node: Any, what: str, scope: Mapping[str, str] | None = None, draws: bool = False
+    ) -> Expression:
         """The formula, with functions written out. Names in `scope` hide the model's own."""
         try:
-            return self._visit(node, scope or {}, 0)
+            formula = self._visit(node, scope or {}, 0)
         except ModelError as error:
             raise ModelError(f"{what} cannot be read. {error}") from None
+        if self._has_drawn and not draws and draws_in(formula):
+            raise ModelError(
+                f"{what} makes a random draw (distrib), which only the value that an event assigns can. For a "
+                "value that differs between paths, put a number in the file, and pass a scipy.stats "
+                "distribution in a call's parameters= or initial=."
+            )
+        return formula
 
     def _visit(self, node: Any, scope: Mapping[str, str], depth: int) -> Expression:
         if depth > 2 * DEEPEST:
@@ -173,18 +189,32 @@ class MathReader(Expander):
         if kind in self.constants:
             return Number(self.constants[kind])
         element = self.elements.get(kind)
-        if element is None and kind != sbml.AST_FUNCTION:
+        if element is None and kind != sbml.AST_FUNCTION and kind not in self.draws:
             named = {sbml.AST_FUNCTION_DELAY: "delay", sbml.AST_FUNCTION_RATE_OF: "rateOf"}
-            draws = [getattr(sbml, each) for each in dir(sbml) if each.startswith("AST_DISTRIB_")]
-            draw = ", a random draw (distrib)" if kind in draws else ""
             raise ModelError(
-                f"It uses {named.get(kind, node.getName() or 'apply')}(){draw}, which is not supported."
+                f"It uses {named.get(kind, node.getName() or 'apply')}(), which is not supported."
             )
         if element in ("plus", "minus", "times") and node.getNumChildren() == 2:
             return self._chain(node, scope, depth)
         children = self._pieces(node) if element == "piecewise" else _children(node)
         operands = [self._visit(child, scope, depth + 1) for child in children]
-        return _apply(element, operands) if element else self._call(node.getName().strip(), operands, depth)
+        if kind in self.draws:
+            self._has_drawn = True
+            return self._fill(form_of(self.draws[kind], len(operands)), operands, self.draws[kind], "x")
+        if element is None:
+            return self._call(node.getName().strip(), operands, depth)
+        if self._has_drawn and element in _REPEATING and draws_in(*operands):
+            places: list[Expression] = [Symbol(f"#{i}") for i in range(len(operands))]
+            return self._fill(_apply(element, places), operands, f"<{element}>")
+        return _apply(element, operands)
+
+    def _fill(
+        self, body: Expression, operands: list[Expression], function: str, place: str = "#"
+    ) -> Expression:
+        arguments = {f"{place}{i}": operand for i, operand in enumerate(operands)}
+        if self._has_drawn:
+            check_drawn_once(body, arguments, function)
+        return self.expand(body, arguments)
 
     def _pieces(self, node: Any) -> list[Any]:
         """A table may be written with each row in the otherwise of the last. If that is too deep, it is made flat."""
@@ -219,7 +249,10 @@ class MathReader(Expander):
             if definition is None or definition.getBody() is None:
                 raise ModelError(f"It uses the function {shorten(name)}, which the model does not define.")
             if "sbml.org/annotations/distribution" in definition.getAnnotationString():
-                raise ModelError(f"It uses {name}(), a random draw (distrib), which is not supported.")
+                raise ModelError(
+                    f"It uses {name}(), a random draw that only an annotation describes (an early form of "
+                    "distrib). Export the model with the distrib package's own functions."
+                )
             self.functions[name] = None
             arguments = map(definition.getArgument, range(definition.getNumArguments()))
             scope = {argument.getName(): f"#{i}" for i, argument in enumerate(arguments)}
@@ -227,7 +260,7 @@ class MathReader(Expander):
             places = [Symbol(place) for place in scope.values()]
             for function, stand_in in STAND_INS.items():
                 pattern = substitute(stand_in, {f"x{i}": place for i, place in enumerate(places)})
-                if body == pattern and len(places) == 1 + (function == "mod"):
+                if body == pattern and len(places) == len(names_in(stand_in)):
                     body = call(function, *places)
             self.functions[name] = definition.getNumArguments(), body
         if (function_read := self.functions[name]) is None:
@@ -236,4 +269,4 @@ class MathReader(Expander):
         if count != len(operands):
             raise ModelError(f"The function {name} takes {count} argument(s), not {len(operands)}.")
         self.spent += getattr(body, "size", 1)
-        return self.expand(body, {f"#{i}": operand for i, operand in enumerate(operands)})
+        return self._fill(body, operands, f"{name}()")

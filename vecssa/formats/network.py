@@ -19,6 +19,7 @@ from vecssa.formats.symbols import Symbols
 from vecssa.model.event import Event
 from vecssa.model.expression import ONE, ZERO, Call, Expression, Number, Symbol, call, names_in
 from vecssa.model.model import Model
+from vecssa.model.random_formulas import RandomFormula, at_means
 from vecssa.model.reaction import Reaction, write_equation
 from vecssa.model.syntax import write
 
@@ -162,8 +163,9 @@ class Translation:
             for event in self.events:
                 if name in event.assignments:
                     amount = call("mul", event.assignments[name], symbols.sizes[name])
-                    counts.append(symbols.value(amount) * self.scale.species[name])
-        return all(is_whole(each) and 0 <= each <= LARGEST_COUNT for each in counts)
+                    symbols.value(at_means(amount))  # says what has no value
+                    counts += [*RandomFormula(amount).trials(symbols.values) * self.scale.species[name]]
+        return all(is_whole(each) and 0 <= each <= LARGEST_COUNT for each in set(counts))
 
     def _define_variables(self) -> None:
         symbols = self.symbols

@@ -16,12 +16,14 @@ from decimal import Decimal
 from pathlib import Path
 from xml.etree.ElementTree import Element, SubElement, indent, tostring
 
-from vecssa.errors import ModelError, shorten
+from vecssa.errors import ModelError, shorten, warn
 from vecssa.formats.amounts import TIME_UNITS
+from vecssa.formats.distrib import DISTRIB, SYMBOLS, is_native
 from vecssa.formats.document import LONGEST_CHAIN, MATHML
 from vecssa.formats.events import firing_order
 from vecssa.formats.mathml import ELEMENTS, STAND_INS
 from vecssa.formats.names import DISCRETE_FRAMEWORK, sbml_id, unused
+from vecssa.formats.repeats import MARK, as_windows, repeats_at_instants
 from vecssa.model.draws import DRAWS
 from vecssa.model.event import Rule
 from vecssa.model.expression import ONE, TIME, ZERO, Call, Expression, Number, Symbol, names_in
@@ -44,7 +46,7 @@ def save_model(model: Model, path: str | os.PathLike[str]) -> None:
     Parameters
     ----------
     model : Model
-        It must have no reaction delays, which SBML cannot express.
+        It must have no delay, burst or `Table`, which SBML cannot express. Draws in events use the distrib package.
     path : str or path
         The file is gzipped if its name ends in ``.gz``.
 
@@ -109,6 +111,7 @@ class _Writer:
         if len(self.taken) < len(self.ids):
             raise ModelError("Two names are alike once spelt in ASCII, as SBML needs. Use model.rename.")
         self.stand_ins: dict[str, str] = {}
+        self.has_drawn = False
 
     def fresh(self, wanted: str) -> str:
         self.taken.add(identifier := unused(wanted, self.taken))
@@ -161,6 +164,8 @@ class _Writer:
                 _add(_add(definition_body, "bvar"), "ci").text = argument
             self.formula(definition_body, STAND_INS[function], {argument: argument for argument in arguments})
         body[:] = [listing for listing in body if len(listing)]
+        if self.has_drawn:
+            root.attrib |= {"xmlns:distrib": DISTRIB, "distrib:required": "true"}
         return root
 
     def time_unit(self, body: Element, definitions: Element) -> None:
@@ -197,9 +202,20 @@ class _Writer:
 
     def event(self, parent: Element, identifier: str, rule: Rule, rank: int | None) -> None:
         element = _add(parent, "event", id=identifier, name=rule.label, useValuesFromTriggerTime=False)
-        if rank is not None:
-            _add(_add(element, "annotation"), "ownPriority", xmlns="urn:vecssa").text = _spell(rule.priority)
-        self.math(_add(element, "trigger", initialValue=not rule.at_start, persistent=True), rule.trigger)
+        trigger = as_windows(rule.trigger, self.model)
+        if repeats_at_instants(trigger):
+            warn(
+                f"The condition of event {shorten(rule.label)} holds only at instants. load_model reads it back, "
+                "but other simulators may never fire it. For them, use a condition such as 'time >= next', and "
+                "let the event move next on."
+            )
+        if rank is not None or trigger != rule.trigger:
+            annotation = _add(element, "annotation")
+            if rank is not None:
+                _add(annotation, "ownPriority", xmlns="urn:vecssa").text = _spell(rule.priority)
+            if trigger != rule.trigger:
+                _add(annotation, "repeats", xmlns=MARK)
+        self.math(_add(element, "trigger", initialValue=not rule.at_start, persistent=True), trigger)
         if rule.priority or len(self.model.rules) > 1:
             self.math(_add(element, "priority"), Number(rule.priority if rank is None else float(rank)))
         if rule.assignments:
@@ -237,10 +253,11 @@ class _Writer:
             raise ModelError(
                 f"A formula has more than {LONGEST_CHAIN:,} terms, too many for libSBML to read."
             )
-        if node.function in DRAWS:
-            raise ModelError(f"save_model cannot write the draw {node.function}().")
         application, function = _add(parent, "apply"), node.function
-        if function in STAND_INS:
+        if function in DRAWS and is_native(node):
+            self.has_drawn = True
+            _add(application, "csymbol", encoding="text", definitionURL=SYMBOLS + function).text = function
+        elif function in STAND_INS:
             if function not in self.stand_ins:
                 self.stand_ins[function] = self.fresh(f"{function}_of")
             _add(application, "ci").text = self.stand_ins[function]
