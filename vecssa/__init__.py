@@ -38,6 +38,7 @@ if TYPE_CHECKING:
     from vecssa.verbs.distribution import distribution
     from vecssa.verbs.estimate import estimate
     from vecssa.verbs.infer import infer
+    from vecssa.verbs.likelihood import likelihood
     from vecssa.verbs.sensitivity import sensitivity
     from vecssa.verbs.study import study
 
@@ -52,6 +53,7 @@ _ON_FIRST_USE = {
     "distribution": "vecssa.verbs.distribution",
     "estimate": "vecssa.verbs.estimate",
     "infer": "vecssa.verbs.infer",
+    "likelihood": "vecssa.verbs.likelihood",
     "sensitivity": "vecssa.verbs.sensitivity",
     "study": "vecssa.verbs.study",
 }
@@ -101,6 +103,7 @@ __all__ = [
     "examples",
     "extend",
     "infer",
+    "likelihood",
     "load_model",
     "plot",
     "plot_levels",

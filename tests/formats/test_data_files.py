@@ -14,11 +14,17 @@ import vecssa as vs
 from benchmarks.published import SHARED
 from vecssa.formats.headings import Headings
 from vecssa.formats.table import read_table
-from vecssa.verbs.observations import read_data
+from vecssa.verbs import observations
 
 DECAY = vs.Model({"X": 60, "Y": 0}, [vs.Reaction("X -> Y", rate="k")], {"k": 1.0})
 DATA = xr.Dataset({"X": ("time", [38, 21])}, {"time": [1.0, 2.0]})
 PRIORS = {"k": stats.expon(scale=0.4)}
+
+
+def read_data(data, model):
+    found = observations.read_data(data, model)
+    return found.times, found.values
+
 
 CLEAN = "time,X,Y\n0.5,1234,\n1.5,800,434\n"
 FILES = {
@@ -151,8 +157,8 @@ def test_a_dataset_a_frame_and_a_file_give_the_same_posterior(tmp_path):
         ("dose,X\n1,2\n", "no header with a column called time"),
         ("year,week,X\n1,2,3\n", "exactly one"),
         ("day,time,X\n1,8,3\n", "'day', no species"),
-        ("day,X\n2020-03-01,2\n", "line 2 under 'day'.*must be numbers"),
-        ({"time": pd.to_datetime(["2020-03-01"]), "X": [2]}, "must be numbers"),
+        ("day,X\nsoon,2\n", "line 2 under 'day'.*must be numbers"),
+        ({"time": pd.to_timedelta(["3h"]), "X": [2]}, "must be numbers"),
         ({"time": [1], "X": [2j]}, "must be numbers"),
         ({"time": [1], "X": [np.inf]}, "finite"),
         ({"time": np.ma.masked_equal([1, 9], 9), "X": [2, 3]}, "time that is missing"),

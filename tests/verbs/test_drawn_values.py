@@ -139,12 +139,9 @@ def test_bad_laws_are_refused(call, words):
         vs.simulate(ARRIVALS, 1, **call)
 
 
-def test_a_drawn_name_has_no_derivative_and_is_no_prior():
+def test_a_drawn_name_has_no_derivative():
     with pytest.raises(vs.ModelError, match="k, which each path draws"):
         vs.sensitivity(ARRIVALS, "X", 1, wrt="k", atol=1, parameters=GAMMA)
-    data = xr.Dataset({"X": ("time", [3])}, {"time": [1.0]})
-    with pytest.raises(vs.ModelError, match="only in priors="):
-        vs.infer(ARRIVALS, data, priors={"g": stats.uniform(0, 2)}, parameters=GAMMA)
 
 
 @pytest.mark.slow

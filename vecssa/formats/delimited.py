@@ -90,8 +90,8 @@ def _find_header(lines: Lines, subject: str, headings: Headings) -> tuple[int, s
                 best = rank, number, delimiter
     if best is None:
         raise ModelError(
-            f"{subject} has no header with a column called time beside the species, as in 'time,S,I'. It starts "
-            f"with {shorten(top[0][1] if top else '', 60)}."
+            f"{subject} has no header with a column called {headings.time or 'time'} beside others, as in "
+            f"'time,S,I'. It starts with {shorten(top[0][1] if top else '', 60)}. Name the column of times in time=."
         )
     return best[1:]
 

@@ -13,9 +13,10 @@ _TIME = re.compile(rf"(t|(elapsed[ _.]?)?times?|time[ _.]?points?)([ _./,]+(in )
 
 @dataclass(frozen=True)
 class Headings:
-    """The `names` of the series that a table may hold."""
+    """The `names` of the series that a table may hold, and that of its `time` if the caller gave one."""
 
     names: tuple[str, ...] = ()
+    time: str | None = None
 
     def meanings(self, heading: str) -> list[str]:
         """The names that a heading could be. It may differ in case, be in brackets, or be followed by a unit."""
@@ -28,6 +29,9 @@ class Headings:
 
     def clocks(self, headings: Iterable[str]) -> list[str]:
         """The headings that name time. Failing `time`, one such as `day` does, and failing that, `date`."""
+        if self.time is not None:
+            near = [each for each in headings if Headings((self.time,)).meanings(each)]
+            return [each for each in near if each == self.time] or near
         plain = [(each, _UNIT.sub("", each).strip().lower()) for each in headings if each not in self.names]
         free = [(each, word) for each, word in plain if not self.meanings(each)]
         return (

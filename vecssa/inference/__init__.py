@@ -1,1 +1,1 @@
-"""Approximate Bayesian computation: priors, distances, proposals, and levels of falling tolerance."""
+"""Fitting models to data: priors and proposals, ABC by levels of falling tolerance, and likelihoods."""

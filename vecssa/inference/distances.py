@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from typing import NoReturn, TypeVar
+from itertools import pairwise
+from typing import TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from vecssa.errors import ModelError, shorten, suggest
+from vecssa.inference.experiment import Experiment
 from vecssa.kernels.arrays import Floats, Integers
 from vecssa.kernels.network.ensemble import Ensemble
 from vecssa.model.expression import TIME, Symbol, evaluate, names_in
@@ -17,22 +19,41 @@ Function = Callable[[Mapping[str, Floats], Mapping[str, Floats]], ArrayLike]
 
 _Size = TypeVar("_Size", float, Floats)
 
+MOST_COMPARED = 200  # snapshots of one time and condition
 _POWERS = {"euclidean": 2.0, "scaled": 2.0, "manhattan": 1.0, "chebyshev": np.inf}
 
 
 class Distance:
-    """The data, over (output, time) with NaN where missing, and a way to compare paths with them.
+    """The data, and a way to compare trials with them. A trial is a path for each of `groups`.
 
-    A named distance gathers one term from each time into a total that never falls, so that a path can be
-    rejected before it ends. A user's `function` sees whole paths.
+    `data` is over (output, cell), with NaN where missing, and cell `slot * paths + path` is that path at that
+    one of `times`. A named distance gathers one term from each cell into a total that never falls, so that a
+    trial can be rejected before it ends. It compares the snapshots of one time and condition in order of size.
+    A user's `function` sees whole paths.
     """
 
-    def __init__(
-        self, ensemble: Ensemble, times: Floats, data: Mapping[str, Floats], measure: object
-    ) -> None:
-        network = ensemble.network
-        self.times, self.names, self.data = times, list(data), np.stack(list(data.values()))
-        self._formulas = [ensemble.read(name, f"The observed {name}") for name in data]
+    def __init__(self, experiment: Experiment, measure: object) -> None:
+        ensemble, network, seen = experiment.ensemble, experiment.ensemble.network, experiment.data
+        self.names, values = list(seen.values), np.stack(list(seen.values.values()))
+        rows, self._samples = np.arange(seen.times.size), []
+        if seen.snapshots:
+            samples = [each for group in seen.rows_by_group for each in seen.by_time(group)]
+            parts = [values[:, each].repeat(seen.repeats[each], axis=1) for each in samples]
+            parts = [_thinned(part) if callable(measure) else _in_order(part) for part in parts]
+            sizes = [part.shape[1] for part in parts]
+            values, rows = np.hstack(parts), np.repeat([each[0] for each in samples], sizes)
+            self._samples = [slice(*ends) for ends in pairwise([0, *np.cumsum(sizes)])]
+        members = np.arange(rows.size) if seen.snapshots else seen.groups
+        self.groups = seen.groups[rows] if seen.snapshots else np.arange(seen.group_count)
+        self.paths, (self.times, slots) = (
+            self.groups.size,
+            np.unique(experiment.times[rows], return_inverse=True),
+        )
+        self.ends = self.times[slots[np.diff(members, append=-1) != 0]]  # of each path
+        self._cells, self._clock = slots * self.paths + members, seen.times[rows]
+        self.data = np.full((len(values), self.times.size * self.paths), np.nan)
+        self.data[:, self._cells] = values
+        self._formulas = [ensemble.read(name, f"The observed {name}") for name in self.names]
         self._read = sorted(names_in(*self._formulas) - {TIME.name}, key=network.row_of.__getitem__)
         self.rows = [network.row_of[name] for name in self._read]
         self.function: Function | None = measure if callable(measure) else None
@@ -46,7 +67,8 @@ class Distance:
         self._missing = np.isnan(self.data)
         sizes = np.sqrt(np.nanmean(self.data**2, axis=1))
         self._units = np.where((sizes > 0) & (self.text == "scaled"), sizes, 1.0)[:, None]
-        self._one_way = [] if self.function else self._find_one_way(ensemble)
+        self.needs_whole_paths = bool(self.function or seen.snapshots)
+        self._one_way = [] if self.needs_whole_paths or self.paths > 1 else self._find_one_way(ensemble)
 
     def _find_one_way(self, ensemble: Ensemble) -> list[tuple[int, int, float, Floats]]:
         """Observed species that only rise or only fall: the output, its row, its direction and its data."""
@@ -73,11 +95,12 @@ class Distance:
             out[...] = evaluate(formula, known)
         return found
 
-    def terms(self, readings: Floats, slots: Integers) -> Floats:
-        """What each of `readings` (row, query) adds, at its place among the times."""
-        gaps = np.abs(self.outputs(readings, self.times.take(slots)) - self.data.take(slots, axis=1))
+    def terms(self, readings: Floats, cells: Integers) -> Floats:
+        """What each of `readings` (row, query) adds, in its cell of the data."""
+        times = self.times.take(cells // self.paths if self.paths > 1 else cells)
+        gaps = np.abs(self.outputs(readings, times) - self.data.take(cells, axis=1))
         gaps[np.isnan(gaps)] = np.inf  # an undefined observable matches nothing
-        gaps[self._missing.take(slots, axis=1)] = 0
+        gaps[self._missing.take(cells, axis=1)] = 0
         return self.gather.reduce(self.raised(gaps / self._units), axis=0)
 
     def least_next_term(self, state: Floats, slots: Integers) -> Floats:
@@ -96,12 +119,19 @@ class Distance:
         return np.sqrt(total) if self._power == 2 else total
 
     def of_paths(self, readings: Floats) -> Floats:
-        """The user's function, on whole paths over (row, time, path)."""
-        assert self.function is not None
-        outputs = self.outputs(readings, self.times[:, None])
-        simulated = _Observed({name: rows.T.copy() for name, rows in zip(self.names, outputs, strict=True)})
-        result = self.function(simulated, _Observed(zip(self.names, self.data.copy(), strict=True)))
-        count = readings.shape[2]
+        """The distance of whole trials, from their readings over (row, time, trial, path)."""
+        (slots, members), count = np.divmod(self._cells, self.paths), readings.shape[2]
+        outputs = self.outputs(readings.swapaxes(1, 2)[:, :, slots, members], self.times[slots])
+        data = self.data[:, self._cells]
+        if self.function is None:
+            for sample in self._samples:
+                for simulated, seen in zip(outputs[..., sample], data[:, sample], strict=True):
+                    simulated[:, : np.count_nonzero(~np.isnan(seen))].sort()
+            gaps = np.where(
+                np.isnan(data)[:, None], 0, np.abs(outputs - data[:, None]) / self._units[:, None]
+            )
+            return self.of_total(self.gather.reduce(self.raised(np.fmin(gaps, np.inf)), axis=(0, 2)))
+        result = self.function(*(_Observed(self.names, each, self._clock) for each in (outputs, data)))
         if np.shape(result) != (count,):
             raise ModelError(
                 f"The distance {self.text} must give one number for each of the {count} paths, but gave the shape "
@@ -116,8 +146,33 @@ class Distance:
         return distances
 
 
+def _thinned(values: Floats) -> Floats:
+    """At most `MOST_COMPARED` of the last axis, evenly spread."""
+    size = values.shape[-1]
+    return (
+        values
+        if size <= MOST_COMPARED
+        else values[..., (2 * np.arange(MOST_COMPARED) + 1) * size // (2 * MOST_COMPARED)]
+    )
+
+
+def _in_order(values: Floats) -> Floats:
+    """Each output's values in one sample, sorted, thinned, and with NaN last."""
+    found = np.full(_thinned(values).shape, np.nan)
+    for out, each in zip(found, np.sort(values), strict=True):
+        seen = _thinned(each[~np.isnan(each)])
+        out[: seen.size] = seen
+    return found
+
+
 class _Observed(dict[str, Floats]):
-    def __missing__(self, name: str) -> NoReturn:
+    def __init__(self, names: list[str], values: Floats, times: Floats) -> None:
+        super().__init__(zip(names, values, strict=True))
+        self._times = times
+
+    def __missing__(self, name: str) -> Floats:
+        if name == TIME.name:
+            return self._times.copy()
         raise ModelError(
             f"The distance asks for {shorten(name)}, which is not in the data. {suggest(name, self)}"
         )

@@ -49,14 +49,16 @@ class Inference:
     ) -> None:
         self.trials, self.runner, self._max_paths, self._learning = trials, runner, max_paths, learning
         self._network, self._size = trials.priors.ensemble.network, len(trials.priors.by_name)
-        self._screening = screening and can_screen(self._network, trials.distance)
+        self._screening = (
+            screening and trials.distance.paths == 1 and can_screen(self._network, trials.distance)
+        )
         self.levels: list[ToleranceLevel] = []
-        self.pool = Draws.join([], self._size)
+        self.pool = trials.joined([])
         self.closest = np.inf
         self.stopped: str | None = None
         self.doubt: str | None = None
         self._rounds = 0
-        self._ceiling = 4 * max(250.0, np.nanmax(trials.distance.data), trials.priors.ensemble.base.max())
+        self._ceiling = trials.experiment.first_ceiling
         self._work_per_try = 1e4
 
     @property
@@ -175,7 +177,7 @@ class Inference:
             if piloting and (pilot := self._pilot_screen(level)):
                 plan, tries = replace(plan, screen=pilot), int(np.clip(30 / gain, 2000, needed / 8))
             results = self._round(plan, tries)
-            self.pool = Draws.join([pool, results.draws], self._size)
+            self.pool = self.trials.joined([pool, results.draws])
             new = results.draws.within(level.tolerance)
             level.counts["accepted"] += len(new)
             gain = (new.effective_size or 0.3) / tries
@@ -186,7 +188,8 @@ class Inference:
 
     def _round(self, plan: RoundPlan, tries: int) -> TrialResults:
         self._rounds += 1
-        blocks = split_evenly(0, max(tries, 1), self._network.block_width * (4 if plan.screen else 1))
+        width = max(1, self._network.block_width // self.trials.distance.paths)
+        blocks = split_evenly(0, max(tries, 1), width * (4 if plan.screen else 1))
         tasks = [
             Task(self.trials.run, (plan, (self._rounds, first), count), count * self._work_per_try)
             for first, count in blocks
@@ -199,7 +202,7 @@ class Inference:
         self.levels[-1].counts.update(counts)
         self._work_per_try = counts["work"] / counts["tries"] if counts else self._work_per_try
         self.stopped = self.runner.stopped
-        draws = Draws.join([results.draws for results in done], self._size)
+        draws = self.trials.joined([results.draws for results in done])
         return TrialResults(
             draws, dict(counts), pilot=np.hstack([np.empty((3, 0)), *(o.pilot for o in done)])
         )

@@ -5,13 +5,15 @@ In scores, every prior has the same density and no edges, whether it is bounded,
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from vecssa.errors import LARGEST_COUNT, ModelError, shorten
+from vecssa.errors import LARGEST_COUNT, ModelError, SimulationError, shorten
+from vecssa.inference.experiment import Points
 from vecssa.kernels.arrays import Floats, Mask
 from vecssa.kernels.network.ensemble import Ensemble
 from vecssa.model.expression import Expression, Symbol, call, evaluate, names_in, parts_of
@@ -86,7 +88,7 @@ def _describe(given: Any) -> str:
 
 
 class Priors:
-    """Turns scores (name, lane) into starting states, and tells which of them the model cannot run.
+    """Turns scores (name, lane) into values, and tells which of them the model cannot run.
 
     The ensemble must have a row for each name.
     """
@@ -122,8 +124,11 @@ class Priors:
     def values(self, scores: Floats) -> Floats:
         return np.stack([prior.at(row) for prior, row in zip(self.by_name.values(), scores, strict=True)])
 
-    def start(self, values: Floats) -> tuple[Floats, Mask]:
-        """The state at time 0, and which lanes have valid counts, rates and delays."""
+    def points(self, values: Floats) -> Points:
+        return Points(np.zeros(values.shape[1], np.intp), dict(zip(self._rows, values, strict=True)))
+
+    def valid(self, values: Floats) -> Mask:
+        """Which lanes have valid counts, rates and delays."""
         network = self.ensemble.network
         state = self.ensemble.start(np.zeros(values.shape[1], np.intp))
         state[self._rows] = values
@@ -136,4 +141,15 @@ class Priors:
                 signed += list(network.rates(state, np.zeros(values.shape[1])))
             for amounts in signed:
                 valid &= (amounts >= 0) & (amounts < np.inf)
-        return state, valid
+        return valid
+
+    @contextmanager
+    def blamed(self) -> Iterator[None]:
+        """Within this, a path that cannot go on is said to come from the priors."""
+        try:
+            yield
+        except SimulationError as error:
+            raise SimulationError(
+                f"A path with parameters drawn from the priors could not go on. {error} Or narrow the priors of "
+                f"{', '.join(self.by_name)} to values that the model can run."
+            ) from error

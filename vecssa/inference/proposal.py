@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from vecssa.kernels.arrays import Floats
+from vecssa.kernels.arrays import Floats, Integers
 
 _FREEDOM = 5  # of the Student t components, whose variance is then 5/3 of their scale
 _PRIOR_SHARE, _BROAD_SHARE = 0.04, 0.12
@@ -40,6 +40,12 @@ def effective_size(weights: Floats, values: Floats | None = None) -> float:
 
 def weighted_quantile(values: Floats, weights: Floats, share: float) -> float:
     return float(np.quantile(values, share, weights=weights, method="inverted_cdf"))
+
+
+def spread_by_weight(weights: Floats, count: int, offset: float = 0.5) -> Integers:
+    """`count` draws in order, each as often as its weight says, to within one. A random `offset` leaves no bias."""
+    sums = weights.cumsum()
+    return np.searchsorted(sums / sums[-1], (np.arange(count) + offset) / count)
 
 
 @dataclass(frozen=True)
@@ -77,15 +83,11 @@ class Proposal:
                 ratio += np.exp(component.log_density(scores) - log_prior)
         return 1 / ratio / self.typical_weight
 
-    def draw(self, rng: np.random.Generator, count: int) -> tuple[Floats, Floats]:
-        """Scores (name, lane) and their weights, from `count` tries.
-
-        A try of weight w < 1 is kept with probability w, and then has weight 1 (rejection control). That evens
-        out the weights, and spares the paths of absurd parameters far out in a component's tail.
-        """
+    def sample(self, rng: np.random.Generator, count: int) -> Floats:
+        """Scores (name, lane) from the mixture."""
         scores = rng.standard_normal((self.size, count))
         if not self.components:
-            return scores, np.ones(count)
+            return scores
         chosen = np.searchsorted(
             np.cumsum([component.share for component in self.components]), rng.random(count)
         )
@@ -93,6 +95,17 @@ class Proposal:
             lanes = np.flatnonzero(chosen == index)
             stretch = np.sqrt(_FREEDOM / rng.chisquare(_FREEDOM, lanes.size))
             scores[:, lanes] = component.centre[:, None] + component.root @ scores[:, lanes] * stretch
+        return scores
+
+    def draw(self, rng: np.random.Generator, count: int) -> tuple[Floats, Floats]:
+        """Scores (name, lane) and their weights, from `count` tries.
+
+        A try of weight w < 1 is kept with probability w, and then has weight 1 (rejection control). That evens
+        out the weights, and spares the paths of absurd parameters far out in a component's tail.
+        """
+        scores = self.sample(rng, count)
+        if not self.components:
+            return scores, np.ones(count)
         weights = self.weights(scores)
         kept = rng.random(count) < weights
         return scores[:, kept], np.maximum(weights[kept], 1.0)
@@ -128,10 +141,42 @@ def learn(scores: Floats, weights: Floats, distances: Floats, tolerance: float) 
     share = 1 - _BROAD_SHARE - (_SEARCHING_PRIOR_SHARE if searching else _PRIOR_SHARE)
     components = [
         Component(each.share * share, each.centre, wider * each.root)
-        for each in _fit_mixture(near, near_weights)
+        for each in _fit_mixture(near, near_weights, _most_components(near, near_weights))
     ]
     proposal = Proposal(size, [*components, broad])
     return replace(proposal, typical_weight=weighted_quantile(proposal.weights(near), near_weights, 0.6))
+
+
+def fit_proposal(scores: Floats, weights: Floats, widening: float) -> Proposal:
+    """Fit a proposal to weighted draws, with as many components as suit draws that are held out of the fit.
+
+    Each component's scale is `widening` times the variance of its draws.
+    """
+    heaviest = np.sort(
+        np.argsort(-weights, kind="stable")[: min(2 * _MOST_FITTED, np.count_nonzero(weights))]
+    )
+    scores, weights = scores[:, heaviest], weights[heaviest]
+    halves = [(scores[:, half::2], weights[half::2]) for half in (0, 1)]
+
+    def held_out(count: int) -> float:
+        fits = [_fit_mixture(*half, count) for half in reversed(halves)]
+        logs = [[each.log_density(half[0]) for each in fit] for fit, half in zip(fits, halves, strict=True)]
+        return sum(np.logaddexp.reduce(log) @ half[1] for log, half in zip(logs, halves, strict=True))
+
+    most = _most_components(scores, weights)
+    count = max((n for n in (1, 2, 3, 4, 6) if n <= most), key=held_out) if most > 1 else 1
+    centre, scale = _moments(scores, weights)
+    broad = Component(_BROAD_SHARE / 2, centre, math.sqrt(3 * widening) * np.linalg.cholesky(scale))
+    share = 1 - broad.share - _PRIOR_SHARE / 2
+    components = [
+        Component(each.share * share, each.centre, math.sqrt(widening) * each.root)
+        for each in _fit_mixture(scores, weights, count)
+    ]
+    return Proposal(len(scores), [*components, broad])
+
+
+def _most_components(scores: Floats, weights: Floats) -> int:
+    return int(np.clip(effective_size(weights) // (8 * len(scores) + 10), 1, _MOST_COMPONENTS))
 
 
 def _moments(scores: Floats, weights: Floats) -> tuple[Floats, Floats]:
@@ -141,10 +186,9 @@ def _moments(scores: Floats, weights: Floats) -> tuple[Floats, Floats]:
     return centre, (offsets * weights) @ offsets.T + 1e-14 * np.eye(len(scores))
 
 
-def _fit_mixture(scores: Floats, weights: Floats) -> list[Component]:
+def _fit_mixture(scores: Floats, weights: Floats, count: int) -> list[Component]:
     """Fit by expectation-maximisation from slices along the longest axis, to follow a bent ridge or several peaks."""
     size, effective = len(scores), effective_size(weights)
-    count = int(np.clip(effective // (8 * size + 10), 1, _MOST_COMPONENTS))
     weights = weights * (effective / weights.sum())
     _, whole = _moments(scores, weights)
     order = np.argsort(np.linalg.eigh(whole)[1][:, -1] @ scores, kind="stable")

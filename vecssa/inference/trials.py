@@ -1,4 +1,4 @@
-"""One block of trials: draw parameters, run a path with each, and keep those that came close enough."""
+"""One block of trials: draw parameters, run paths with them, and keep those that came close enough."""
 
 from __future__ import annotations
 
@@ -7,17 +7,18 @@ from dataclasses import dataclass, field, fields
 
 import numpy as np
 
-from vecssa.errors import SimulationError
 from vecssa.execution.deadline import Cutoff
 from vecssa.execution.seeds import Purpose, stream
 from vecssa.inference.distances import Distance
 from vecssa.inference.early_rejection import EarlyRejection
+from vecssa.inference.experiment import Experiment
 from vecssa.inference.priors import Priors
 from vecssa.inference.proposal import Proposal, effective_size
 from vecssa.inference.screening import FollowingStepper, Screen
 from vecssa.kernels import costs
 from vecssa.kernels.arrays import Floats, Integers, pick
 from vecssa.kernels.exact.run import ExactRun
+from vecssa.kernels.observe.observers import States
 from vecssa.kernels.run import Run
 from vecssa.methods.direct import Direct
 
@@ -26,7 +27,10 @@ _LEAP_RECORD = 1 << 21  # numbers held for leaps that have not yet been screened
 
 @dataclass(frozen=True)
 class Draws:
-    """Accepted trials, along the last axis of each array. `peaks` are their paths' largest counts."""
+    """Accepted trials, along the last axis of each array.
+
+    `peaks` are their paths' largest counts, and `states` what a forecast starts from, over (row, path, trial).
+    """
 
     scores: Floats
     values: Floats
@@ -34,11 +38,7 @@ class Draws:
     distances: Floats
     peaks: Floats
     steps: Floats
-
-    @classmethod
-    def join(cls, parts: Sequence[Draws], size: int) -> Draws:
-        none = cls(np.empty((size, 0)), np.empty((size, 0)), *np.empty((4, 0)))
-        return cls(*(np.concatenate([getattr(p, f.name) for p in (none, *parts)], -1) for f in fields(cls)))
+    states: Floats
 
     def take(self, lanes: Integers | slice) -> Draws:
         return Draws(*(pick(getattr(self, each.name), lanes) for each in fields(self)))
@@ -90,19 +90,31 @@ class Trials:
     """Runs blocks of trials. It holds everything that a worker needs, beside a plan."""
 
     priors: Priors
+    experiment: Experiment
     distance: Distance
     seed: int
 
+    def joined(self, parts: Sequence[Draws]) -> Draws:
+        scores, values = np.empty((2, len(self.priors.by_name), 0))
+        none = np.empty(0)
+        states = np.empty((len(self.experiment.kept_rows), self.distance.paths, 0))
+        parts = [Draws(scores, values, none, none, none, none, states), *parts]
+        return Draws(*(np.concatenate([getattr(p, f.name) for p in parts], -1) for f in fields(Draws)))
+
     def run(self, plan: RoundPlan, key: Sequence[int], tries: int) -> TrialResults:
         network, screen = self.priors.ensemble.network, plan.screen
+        experiment, distance = self.experiment, self.distance
         rng = stream(self.seed, Purpose.INFERENCE, *key)
         scores, weights = plan.proposal.draw(rng, tries)
         values = self.priors.values(scores)
-        state, valid = self.priors.start(values)
+        valid = self.priors.valid(values)
         counts: dict[str, float] = {"tries": tries, "paths": weights.size, "invalid": int((~valid).sum())}
-        scores, values, weights, state = (
-            pick(a, np.flatnonzero(valid)) for a in (scores, values, weights, state)
+        scores, values, weights = (pick(a, np.flatnonzero(valid)) for a in (scores, values, weights))
+        trials, groups = (
+            np.arange(weights.size).repeat(distance.paths),
+            np.tile(distance.groups, weights.size),
         )
+        state = experiment.start(self.priors.points(values), trials, groups, rng)
         counts["work"] = tries * len(scores) * costs.PRIOR_DRAW
         if screen and weights.size:
             leaps, lanes, record = self._screened(screen, plan.tolerance, state, rng)
@@ -111,34 +123,35 @@ class Trials:
             weights /= screen.chances(leaps, plan.tolerance)
             scores, values, weights, state = (pick(a, lanes) for a in (scores, values, weights, state))
         if not weights.size:
-            return TrialResults(Draws.join([], len(scores)), counts)
+            return TrialResults(self.joined([]), counts)
 
         luck = np.ones(weights.size) if plan.scouting else 1 - rng.random(weights.size)
+        limits = plan.ceiling / np.sqrt(luck)
         rejection = EarlyRejection(
-            self.distance, plan.tolerance, plan.closest, plan.scouting or 1, plan.ceiling / np.sqrt(luck)
+            distance, plan.tolerance, plan.closest, plan.scouting or 1, limits, experiment.count_rows
         )
-        cutoff = Cutoff(weights.size)
-        try:
+        cutoff = Cutoff(weights.size, distance.paths)
+        last_times, slots = np.unique(distance.ends, return_inverse=True)
+        ends = States(experiment.kept_rows, last_times, state.shape[1])
+        with self.priors.blamed():
             if screen:
                 run: Run = ExactRun(network, state, FollowingStepper(network, rng, screen.stops, record))
             else:
                 run = Direct().start(network, state, rng)
-            stats = run.finish([rejection, cutoff.observer()])
-        except SimulationError as error:
-            raise SimulationError(
-                f"A path with parameters drawn from the priors could not go on. {error} Or narrow the priors of "
-                f"{', '.join(self.priors.by_name)} to values that the model can run."
-            ) from error
+            stats = run.finish([rejection, cutoff.observer(), *[ends] * bool(ends.rows)])
         counts["work"] += stats.work + rejection.readings_taken * costs.COMPARISON
         counts["runaway"] = int(rejection.ran_away.sum())
         counts["paths"] -= weights.size - cutoff.paths
-        distances, steps = np.full(weights.size, np.inf), stats.steps.astype(np.float64)
+        distances = np.full(weights.size, np.inf)
         distances[: cutoff.paths] = rejection.distances(cutoff.paths)
+        steps = stats.steps.reshape(-1, distance.paths).sum(axis=1, dtype=np.float64)
         weights *= np.maximum(rejection.peaks / plan.ceiling, 1) ** 2
         kept = np.flatnonzero((distances <= plan.tolerance) & (distances < np.inf))
         if plan.scouting:
             kept = np.argsort(distances, kind="stable")[: min(plan.scouting, np.isfinite(distances).sum())]
-        draws = Draws(scores, values, weights, distances, rejection.peaks, steps).take(kept)
+        states = ends.values[:, slots[:, None], np.arange(distance.paths)[:, None] + kept * distance.paths]
+        arrays = [pick(a, kept) for a in (scores, values, weights, distances, rejection.peaks, steps)]
+        draws = Draws(*[*arrays, states])
         results = TrialResults(draws, counts, float(distances.min()))
         if screen and screen.softness == np.inf:
             results.pilot = np.stack([leaps, distances, steps])

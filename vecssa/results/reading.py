@@ -20,6 +20,7 @@ _NEEDS = {
     "distribution": ("probability", "half_width"),
     "study": ("seconds", "events", "method", "style", "paths"),
     "infer": ("weight", "parameter", "draw"),
+    "likelihood": ("log_likelihood", "half_width", "converged"),
 }
 
 

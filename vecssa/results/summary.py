@@ -57,6 +57,8 @@ def summary(result: xr.Dataset) -> str:
     True
     """
     verb, result = read_result(result)
+    if verb == "likelihood":
+        result = result[["log_likelihood", "half_width", "converged"]].rename(log_likelihood="estimate")
     attrs = result.attrs
     body = {"simulate": _paths, "couple": _paths, "distribution": _distribution, "infer": _posterior}
     body |= {"study": _study}
@@ -66,6 +68,8 @@ def summary(result: xr.Dataset) -> str:
         for key in (
             "parameters",
             "initial",
+            "observe",
+            "time_origin",
             "start",
             "until",
             "given",
@@ -296,6 +300,8 @@ def _posterior(result: xr.Dataset) -> list[str]:
     lines = [f"{weights.size:,} draws, worth {effective:,.0f} of equal weight"]
     if "tolerance" in result:
         lines[0] += f", within a distance of {_short(result['tolerance'].values, 4)} of the data"
+    if "log_evidence" in result and "log_evidence_error" in result:
+        lines[0] += f"; log evidence {_plus_minus(result['log_evidence'], result['log_evidence_error'])}"
 
     def row(name: str) -> list[str]:
         values = result[name].values
@@ -333,7 +339,18 @@ def _levels(result: xr.Dataset) -> list[str]:
     if result.sizes["level"] == 1:
         return [f"{int(result['level_paths'][0]):,} paths"]
     columns = {"level": [str(level) for level in result["level"].values]}
-    for name in ("method", "tolerance", "paths", "accepted", "mean", "variance", "kurtosis"):
+    for name in (
+        "method",
+        "tolerance",
+        "power",
+        "draws",
+        "particles",
+        "paths",
+        "accepted",
+        "mean",
+        "variance",
+        "kurtosis",
+    ):
         if (found := result.get(f"level_{name}")) is not None and found.dims == ("level",):
             columns[name] = [str(value) if name == "method" else _short(value) for value in found.values]
     if "level_cost" in result:

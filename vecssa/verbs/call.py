@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from vecssa.errors import ModelError, shorten
+from vecssa.errors import ModelError, shorten, whole_number
 from vecssa.estimators.path_statistics import Extreme, Passage, Reached
 from vecssa.estimators.statistics import parts_of_statistic
 from vecssa.execution.runner import Runner
@@ -26,6 +26,7 @@ from vecssa.model.space import SpatialModel
 from vecssa.model.syntax import parse
 from vecssa.results.labels import provenance
 from vecssa.verbs.arguments import read_times
+from vecssa.verbs.forecasts import is_posterior, with_parameters
 from vecssa.verbs.in_space import read_stop
 from vecssa.verbs.overrides import Overrides, build_ensemble, check_model
 from vecssa.verbs.starts import Start, read_start
@@ -57,18 +58,21 @@ class VerbCall:
         initial: Overrides,
         seed: Seed,
         runner: Runner,
+        paths: int | None = None,
     ) -> VerbCall:
+        """`paths` is for a verb that returns each path, as it takes that many draws from a posterior."""
         check_model(model)
         for what, given in (("parameters", parameters), ("initial", initial)):
             if not isinstance(given, Mapping | None):
                 raise ModelError(f"{what} must be a dict from names to values, not {shorten(given)}.")
         if not isinstance(until, str | None):
             raise ModelError(f"until must be a condition such as 'I == 0', not {shorten(until)}.")
-        begin = read_start(start)
+        if is_posterior(start) and verb in ("simulate", "couple"):
+            paths = start.sizes.get("draw", 1) if paths is None else whole_number(paths, "paths", 1)
+        begin = read_start(start, paths, seed := resolve_seed(seed))
+        model = with_parameters(model, begin.own)
         grid, until = read_times(times, begin.time), begin.until if until is None else until
-        return cls(
-            verb, model, grid, begin, until, parameters or {}, initial or {}, resolve_seed(seed), runner
-        )
+        return cls(verb, model, grid, begin, until, parameters or {}, initial or {}, seed, runner)
 
     @property
     def elapsed(self) -> Floats:
@@ -152,7 +156,7 @@ class VerbCall:
         )
 
     def attrs(self, ensemble: Ensemble, **more: Any) -> dict[str, Any]:
-        asked = {"start": self.start.time, "until": self.until}
+        asked = {"start": self.start.time, "until": self.until, "time_origin": self.start.origin}
         return provenance(self.verb, ensemble, self.seed, **{k: v for k, v in asked.items() if v}, **more)
 
 

@@ -82,7 +82,7 @@ def couple(
     ('level', 'side', 'path', 'time')
     """
     runner = Runner(workers, executor, progress, max_seconds)
-    call = VerbCall.read("couple", model, times, start, until, parameters, initial, seed, runner)
+    call = VerbCall.read("couple", model, times, start, until, parameters, initial, seed, runner, paths)
     if (coarse is None) == (method is None) or (method is not None and fine != Direct()):
         raise ModelError(
             "Give either coarse= and fine= for one pair, as in coarse=vs.TauLeap(0.1), or method= for a whole "

@@ -111,7 +111,7 @@ def simulate(
     if chunks is not None:
         check_lazy(every_event, workers, executor, max_seconds)
     runner = Runner(workers, executor, progress, max_seconds)
-    call = VerbCall.read("simulate", model, times, start, until, parameters, initial, seed, runner)
+    call = VerbCall.read("simulate", model, times, start, until, parameters, initial, seed, runner, paths)
     chosen: Method = read_choice(Direct() if method is None else method, Method, "method", "vs.Direct()")
     own_names = ["trimmed"] * (not chosen.exact) + ["event"] * every_event
     recording = Recording.read(call, species, statistics, own_names, given)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import hashlib
 import json
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -21,6 +21,7 @@ from vecssa.model.expression import ZERO
 from vecssa.model.model import Model
 from vecssa.model.space import SpatialModel
 from vecssa.model.syntax import NAME, NUMBER, write
+from vecssa.verbs.forecasts import is_posterior, last_time, resampled
 
 ASSIGNED = (
     "assigned_"  # before the name of a parameter that events assign, it names the coordinate of its values
@@ -41,6 +42,8 @@ class Start:
     events: list[str] | None = None
     until: str | None = None
     stopped_at: xr.DataArray | None = None
+    own: Sequence[str] = ()  # parameters of a posterior that only its `observe` used
+    origin: str | None = None  # the date of time 0
 
     def carried_events(self, model: Model | SpatialModel) -> tuple[int, ...]:
         """The numbers of the model's events that have been tested at this time already."""
@@ -90,7 +93,17 @@ class Start:
         return values | dict(parameters), counts | dict(initial), states
 
 
-def read_start(start: object) -> Start:
+def read_start(start: object, paths: int | None = None, seed: int = 0) -> Start:
+    """A posterior gives so many `paths`, drawn by weight, or else a pool to draw from."""
+    if is_posterior(start):
+        time, (last, values) = last_time(start), resampled(start, paths, seed)
+        record = json.loads(start.attrs["continuation"])
+        given = {
+            name: value if isinstance(value, float) else None for name, value in record["parameters"].items()
+        }
+        states = last | {ASSIGNED + name: each for name, each in last.items()}
+        origin = start.attrs.get("time_origin")
+        return Start(time, states, given | values, record["events"], own=record["own"], origin=origin)
     if not isinstance(start, xr.Dataset):
         if np.ndim(start) or isinstance(start, Mapping):  # type: ignore[arg-type]
             raise ModelError(
@@ -102,7 +115,9 @@ def read_start(start: object) -> Start:
         made = (
             f"vs.{start.attrs['verb']}" if "verb" in start.attrs else "something else, or has lost its attrs"
         )
-        raise ModelError(f"start must be a time or a result of vs.simulate, but this one is from {made}.")
+        raise ModelError(
+            f"start must be a time or a result of vs.simulate or vs.infer, but this one is from {made}."
+        )
     last = start.isel({dim: -1 for dim in ("time", "event") if dim in start.dims}).compute()
     if "time" in last.coords:
         time = float(last["time"])
@@ -139,9 +154,8 @@ def read_start(start: object) -> Start:
         )
     states = {str(name): values for name, values in last.data_vars.items()}
     until = start.attrs.get("until")
-    return Start(
-        time, states, parameters, record.get("events"), until, states.get("stopped_at") if until else None
-    )
+    stopped_at, origin = states.get("stopped_at") if until else None, start.attrs.get("time_origin")
+    return Start(time, states, parameters, record.get("events"), until, stopped_at, origin=origin)
 
 
 def continuation(ensemble: Ensemble, parameters: Mapping[str, Any]) -> str:

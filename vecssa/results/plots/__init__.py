@@ -8,16 +8,19 @@ from typing import Any
 import xarray as xr
 
 from vecssa.errors import ModelError
-from vecssa.results.plots.distributions import draw_distribution, draw_posterior
+from vecssa.results.plots.distributions import draw_distribution
 from vecssa.results.plots.estimates import draw_estimate, draw_sensitivity
+from vecssa.results.plots.fits import draw_likelihood, draw_posterior, draw_predictive
 from vecssa.results.plots.levels import draw_levels
 from vecssa.results.plots.paths import draw_paths
 from vecssa.results.plots.studies import draw_study
 from vecssa.results.reading import read_result
 
 
-def plot(result: xr.Dataset, *, species: str | Iterable[str] | None = None, ax: Any = None) -> Any:
-    """Draw a result of any verb: paths, a map, an estimate, sensitivities, a distribution or a posterior.
+def plot(
+    result: xr.Dataset, *, species: str | Iterable[str] | None = None, kind: str | None = None, ax: Any = None
+) -> Any:
+    """Draw a result of any verb: paths, a map, an estimate, sensitivities, a distribution or a fit.
 
     Parameters
     ----------
@@ -25,6 +28,9 @@ def plot(result: xr.Dataset, *, species: str | Iterable[str] | None = None, ax: 
         Whole, or cut down with `sel` and `isel`.
     species : str or list of str, optional
         Which species of simulated paths to draw. The default is the first ten.
+    kind : str, optional
+        For a posterior, ``"predictive"`` draws the data over what it predicts, and `species` may then choose
+        among their columns. The default is ``"corner"``.
     ax : matplotlib Axes, or an array of them, optional
         Where to draw: one for each panel. The default is a new figure.
 
@@ -41,6 +47,12 @@ def plot(result: xr.Dataset, *, species: str | Iterable[str] | None = None, ax: 
     'P'
     """
     verb, result = read_result(result)
+    if kind is not None and (verb != "infer" or kind not in ("corner", "predictive")):
+        raise ModelError("kind= is for a result of vs.infer, and is 'corner' or 'predictive'.")
+    if kind == "predictive":
+        return draw_predictive(result, species, ax)
+    if verb == "likelihood":
+        return draw_likelihood(result, ax)
     if verb in ("simulate", "couple"):
         return draw_paths(result, species, ax)
     if species is not None:

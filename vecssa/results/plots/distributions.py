@@ -1,4 +1,4 @@
-"""Pictures of distributions and posteriors."""
+"""Pictures of distributions."""
 
 from __future__ import annotations
 
@@ -8,13 +8,11 @@ import numpy as np
 import xarray as xr
 
 from vecssa.errors import ModelError
-from vecssa.inference.proposal import effective_size
 from vecssa.results.plots import canvas
-from vecssa.results.reading import inferred_names, joint_bins, label, places, weighted_quantiles
+from vecssa.results.reading import joint_bins, label, places
 
 _FLATTENED = 6  # a peak this many times lower than another gets its own panel
 _MOST_CURVES = 8  # more times than this make a map
-_MOST_PAIRED = 5  # parameters whose pairs are drawn too
 
 
 def draw_distribution(result: xr.Dataset, ax: Any) -> Any:
@@ -118,49 +116,3 @@ def _draw_joint(result: xr.Dataset, bins: list[str], ax: Any) -> Any:
         notes = "" if "time" in where else canvas.when(part), _given(result), canvas.censored(part)
         canvas.name_axes(panel, label(part[bins[0]]), label(part[bins[1]]), canvas.joined(title, *notes))
     return canvas.returned(axes)
-
-
-def draw_posterior(result: xr.Dataset, ax: Any) -> Any:
-    """Each parameter's weighted histogram. A new figure also gets each pair's draws, below them."""
-    names, weights = inferred_names(result), result["weight"].values
-    count = len(names)
-    if ax is not None or not 1 < count <= _MOST_PAIRED:
-        axes = canvas.panels(count, ax)
-        for panel, name in zip(axes, names, strict=True):
-            _marginal(panel, result[name], weights)
-        return canvas.returned(axes)
-    grid: Any = np.reshape(np.array(canvas.panels(count**2, None, count), dtype=object), (count, count))
-    grid[0, 0].figure.set_size_inches(1 + 2.6 * count, 0.6 + 2.3 * count)
-    sizes = 10 * np.clip(weights / weights.mean(), 0, 10)
-    for row, column in np.ndindex(count, count):
-        panel, x, y = grid[row, column], result[names[column]], result[names[row]]
-        if column > row:
-            panel.set_visible(False)
-        elif column == row:
-            _marginal(panel, x, weights)
-        else:
-            panel.scatter(x.values, y.values, s=sizes, alpha=0.35, linewidths=0, rasterized=True)
-            panel.sharex(grid[column, column])
-            panel.set_yscale("log" if _spans_decades(y.values, weights) else "linear")
-            canvas.name_axes(panel, label(x), label(y))
-    return grid
-
-
-def _spans_decades(values: Any, weights: Any) -> bool:
-    low, middle, high = weighted_quantiles(values, weights, [0.025, 0.5, 0.975])
-    return bool(values.min() > 0 and high > 30 * low and middle < 0.25 * high)
-
-
-def _marginal(ax: Any, draws: xr.DataArray, weights: Any) -> None:
-    values = draws.values
-    bins: Any = int(np.clip(np.sqrt(effective_size(weights)), 5, 40))
-    if _spans_decades(values, weights):
-        ax.set_xscale("log")
-        bins = np.geomspace(values.min(), values.max(), bins + 1)
-    elif np.all(values % 1 == 0):
-        width = -(-(np.ptp(values) + 1) // bins)
-        bins = np.arange(values.min(), values.max() + width + 1, width) - 0.5
-    ax.hist(values, bins, weights=weights / weights.sum(), alpha=0.8)
-    for share, style in ((0.025, ":"), (0.5, "-"), (0.975, ":")):
-        ax.axvline(weighted_quantiles(values, weights, [share])[0], color="0.2", linestyle=style, linewidth=1)
-    canvas.name_axes(ax, label(draws), "posterior probability")

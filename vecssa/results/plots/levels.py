@@ -16,6 +16,8 @@ _OF_A_POSTERIOR = {"tolerance": "tolerance", "acceptance": "share accepted", "pa
 
 def draw_levels(result: xr.Dataset, verb: str, ax: Any) -> Any:
     figures = _OF_A_POSTERIOR if verb == "infer" else _OF_A_LADDER
+    if "level_power" in result:
+        figures = {"power": "power of the likelihood", "particles": "particles", "draws": "draws"}
     axes = canvas.panels(4, ax)
     levels, steps = result["level"].values, _steps(result)
 
