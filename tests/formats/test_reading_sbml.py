@@ -400,7 +400,6 @@ def test_a_delay_after_a_set_time_is_a_later_time():
 @pytest.mark.parametrize(
     "statement, message",
     [
-        ("k' = 1", "rate rule for k"),
         ("var z; 0 = z - X", "algebraic rule"),
         ("=> X; delay(X, 1)", r"delay\(\)"),
         ("z := rateOf(X)", r"rateOf\(\)"),

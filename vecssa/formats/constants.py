@@ -19,8 +19,9 @@ def sort_constants(
     """
     moving = {*symbols.species, *symbols.rules, *symbols.laws}
     amounts = [amount for name, amount in symbols.amounts.items() if name not in symbols.rules]
+    changing = assigned | symbols.rates.keys()
     held = symbols.behind(
-        [*numbers, *amounts, *(symbols.starts.get(name, ZERO) for name in assigned - moving)]
+        [*numbers, *amounts, *(symbols.starts.get(name, ZERO) for name in changing - moving)]
     )
     at_start: dict[str, Expression] = {"time": ZERO}
     meanings, offered, derived = {}, {}, []
@@ -30,7 +31,7 @@ def sort_constants(
         at_start[name] = node
         if name in moving:
             continue
-        if name in assigned:
+        if name in changing:
             offered[name], at_start[name], node = value, Number(value), Symbol(name)
         elif name in symbols.parameters and name not in held and math.isfinite(value):
             if isinstance(node, Number):
@@ -63,3 +64,5 @@ def _explain(symbols: Symbols, fixed: list[str], derived: list[str], assigned: S
             f"Events change {some(stale)}, on which initial values depend. Those follow parameters= of "
             "load_model, but not of a later call."
         )
+    if stale := sorted((sources & symbols.rates.keys()) - assigned - symbols.species.keys()):
+        symbols.notes.append(f"Values worked out from the start of {some(stale)} keep it in later calls.")

@@ -1,4 +1,4 @@
-"""From an SBML model to a Model: amounts become counts, kinetic laws propensities, and rules observables."""
+"""From an SBML model to a Model: amounts become counts, kinetic laws propensities, rules observables or flows."""
 
 from __future__ import annotations
 
@@ -6,6 +6,7 @@ import math
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 from vecssa.errors import LARGEST_COUNT, ModelError, positive_number
@@ -16,6 +17,7 @@ from vecssa.formats.events import FileEvent, check_order, own_priorities, read_e
 from vecssa.formats.names import DISCRETE_FRAMEWORK, ordered, some
 from vecssa.formats.reversible import NetLaw
 from vecssa.formats.symbols import Symbols
+from vecssa.model.calculus import derivative
 from vecssa.model.event import Event
 from vecssa.model.expression import ONE, ZERO, Call, Expression, Number, Symbol, call, names_in
 from vecssa.model.model import Model
@@ -38,6 +40,7 @@ class Translation:
         self.notes, self.doubts = symbols.notes, symbols.doubts
         self.events = read_events(source, symbols)
         self.assigned = {name for event in self.events for name in event.assignments}
+        self.changing = self.assigned | symbols.rates.keys()
         self.sides = {
             name: (self._side(name, each.getListOfReactants()), self._side(name, each.getListOfProducts()))
             for name, each in symbols.reactions.items()
@@ -67,7 +70,7 @@ class Translation:
         self.doubts += unread_meanings(self.source, self.symbols.math.functions)
         events = [self._in_counts(event) for event in self.events]
         self.doubts += check_order(
-            events, {k: v for k, v in self.parameters.items() if k not in self.assigned}
+            events, {k: v for k, v in self.parameters.items() if k not in self.changing}
         )
         name = self.source.getName() or self.source.getId()
         return Model(
@@ -77,6 +80,7 @@ class Translation:
             events=[self._event(event) for event in own_priorities(events)],
             observables={name: write(self.observables[name]) for name in self.symbols.rules},
             name=default_name if name in ("", "__main") else name,
+            flows={name: write(self._flow(name)) for name in self.symbols.rates},
             units=self._units(),
             notes=dict.fromkeys([*self.notes, *self.doubts]),
         )
@@ -84,7 +88,7 @@ class Translation:
     def _reacts(self, name: str) -> bool:
         species = self.symbols.species[name]
         fixed = species.getBoundaryCondition() or species.getConstant() or name in self.placeholders
-        return not fixed and name not in self.symbols.rules
+        return not fixed and name not in self.symbols.rules and name not in self.symbols.rates
 
     def _find_placeholders(self) -> set[str]:
         """Species that stand for "nothing", though the file forgot to make them boundary species.
@@ -96,7 +100,8 @@ class Translation:
         if self.source.getSBOTerm() == DISCRETE_FRAMEWORK:  # written for counts, so it means what it says
             return set()
         in_events = [node for event in self.events for node in (event.trigger, *event.assignments.values())]
-        used = names_in(*symbols.starts.values(), *in_events) | self.assigned | symbols.rules.keys()
+        used = names_in(*symbols.starts.values(), *symbols.rates.values(), *in_events)
+        used |= self.changing | symbols.rules.keys()
         found = set()
         for reaction, (reactants, products) in self.sides.items():
             if len(reactants) != 1 or not products or (name := reactants[0][0]) in used:
@@ -117,6 +122,11 @@ class Translation:
         symbols, side = self.symbols, []
         for reference in references:
             name = symbols.name_of(reference.getSpecies(), [symbols.species], f"Reaction {reaction!r}")
+            if name in symbols.rates and not symbols.species[name].getBoundaryCondition():
+                raise ModelError(
+                    f"Both a rate rule and reaction {reaction!r} change {name}, which SBML forbids. Keep one: "
+                    f"as a boundary species (${name} in Antimony), it follows the rule alone."
+                )
             amount = symbols.stoichiometry(reference)
             if factor := symbols.species[name].getConversionFactor() or self.source.getConversionFactor():
                 what = f"The conversion factor of {name}"
@@ -137,12 +147,16 @@ class Translation:
             for name in sorted(names_in(*symbols.sizes.values()))
         ]
         reacting = {name: amount for name, amount in amounts.items() if name in self.reacting}
+        if symbols.rates and not reacting and choice == "auto":
+            choice = "counts"  # nothing need be whole, so the file's numbers stand
         self.scale = choose_scale(self.source, symbols.species, reacting, min(sizes, default=1.0), choice)
         if self.scale.remark:
             (self.doubts if choice == "auto" else self.notes).append(self.scale.remark)
         for name, amount in amounts.items():
             count = amount * self.scale.species[name]
-            if name in self.reacting or self._stays_whole(name, count):
+            if name in symbols.rates:
+                self.parameters[name] = count
+            elif name in self.reacting or self._stays_whole(name, count):
                 self.counts[name] = round(min(count, 1e300))
                 if count > 0 and not self.counts[name]:
                     self.doubts.append(f"{name} starts at {count:.3g} molecules, which was rounded to 0.")
@@ -151,7 +165,7 @@ class Translation:
                 self.notes.append(
                     f"No reaction changes {name} and it is no whole count, so it is a parameter."
                 )
-        if not self.counts:
+        if not self.counts and not symbols.rates:
             raise ModelError("The model has no species that can be counted, so there is nothing to simulate.")
         if unset := [name for name in symbols.species if name in symbols.unset]:
             self.notes.append(f"The file gives no initial amount for {some(unset)}, so 0 was taken.")
@@ -196,9 +210,28 @@ class Translation:
     def _written_out(self, node: Expression) -> Expression:
         return self.symbols.math.expand(node, self.definitions) if self.definitions else node
 
+    def _flow(self, name: str) -> Expression:
+        """A rate rule. That of a species is made one for its amount, in molecules."""
+        symbols = self.symbols
+        rate = self._translate(symbols.rates[name])
+        if name not in symbols.species:
+            symbols.value(Symbol(name))  # says if it has none
+            return rate
+        size = self._written_out(self._translate(symbols.sizes[name]))
+        if counted := sorted(names_in(size) & self.reacting):
+            raise ModelError(
+                f"A rate rule changes the concentration of {name}, in a compartment whose size jumps with each "
+                f"molecule of {counted[0]}. That is not supported. Make {name} an amount (hasOnlySubstanceUnits)."
+            )
+        growth = [derivative(size, "time")]
+        for other in sorted(names_in(size) & symbols.rates.keys()):
+            growth.append(call("mul", derivative(size, other), self._flow(other)))
+        swelling = call("div", call("mul", Symbol(name), call("add", *growth)), size)
+        return call("add", call("mul", self.scale.species[name], size, rate), swelling)
+
     def _molecules(self, reaction: str, name: str, amount: Expression) -> int:
         subject = f"The stoichiometry of {name} in reaction {reaction!r}"
-        if names_in(amount) & self.assigned or names_in(self._written_out(self._translate(amount))):
+        if names_in(amount) & self.changing or names_in(self._written_out(self._translate(amount))):
             raise ModelError(f"{subject} changes during a run. Variable stoichiometry is not supported.")
         count = self.symbols.value(amount) * self.scale.species[name] / self.scale.extent
         if not is_whole(count):
@@ -225,7 +258,7 @@ class Translation:
         change = {each: right[each] - left[each] for each in left | right if right[each] != left[each]}
         reactants, products = ([species for species, _ in side] for side in self.sides[name])
         reversible = self.symbols.reactions[name].getReversible()
-        net = NetLaw(self._written_out(law), reactants, products, change, self.parameters)
+        net = NetLaw(self._written_out(law), reactants, products, change, self._trial_values)
         directions = net.directions() if change else None
         if reversible and directions:
             remark = f"The net law of reaction {label!r} was split into two directions."
@@ -247,6 +280,12 @@ class Translation:
             )
         return Reaction(equation, propensity=write(law), name=label)
 
+    @cached_property
+    def _trial_values(self) -> dict[str, float]:
+        """What stays the same in the states at which a law's sign is tried."""
+        flowing_species = self.symbols.rates.keys() & self.symbols.species.keys()
+        return {name: value for name, value in self.parameters.items() if name not in flowing_species}
+
     def _check_concentrations(self) -> None:
         """A law is an amount per time, so one that reads a concentration should read a size too."""
         symbols = self.symbols
@@ -266,7 +305,7 @@ class Translation:
     def _in_counts(self, event: FileEvent) -> FileEvent:
         symbols = self.symbols
         event = event.rewritten(lambda node: self._written_out(self._translate(node)))
-        event = without_delay(event, self.parameters.keys() - self.assigned)
+        event = without_delay(event, self.parameters.keys() - self.changing)
         assignments = dict(event.assignments)
         for name in sorted(assignments.keys() & symbols.species.keys()):
             size = self._written_out(self._translate(symbols.sizes[name]))

@@ -57,7 +57,7 @@ def as_windows(trigger: Expression, model: Model) -> Expression:
             first = begun.arguments[1]
         case _:
             return trigger
-    changing = {target for rule in model.rules for target, _ in rule.assignments}
+    changing = {*model.flows, *(target for rule in model.rules for target, _ in rule.assignments)}
     steady = {n: v for n, v in model.parameters.items() if isinstance(v, float) and n not in changing}
     values = [substitute(node, steady) for node in (first, remainder.arguments[1])]
     is_plain = all(isinstance(value, Number) and value.value >= 0 for value in values)

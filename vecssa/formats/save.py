@@ -46,7 +46,8 @@ def save_model(model: Model, path: str | os.PathLike[str]) -> None:
     Parameters
     ----------
     model : Model
-        It must have no delay, burst or `Table`, which SBML cannot express. Draws in events use the distrib package.
+        It must have no delay, burst or `Table`, which SBML cannot express. Flows become rate rules, and draws
+        in events use the distrib package.
     path : str or path
         The file is gzipped if its name ends in ``.gz``.
 
@@ -139,7 +140,7 @@ class _Writer:
         flags = {"hasOnlySubstanceUnits": True, "boundaryCondition": False, "constant": False}
         for name, count in model.species.items():
             self.named(species, "species", name, compartment=home, initialAmount=count, **flags)
-        assigned = {target for rule in model.rules for target, _ in rule.assignments}
+        assigned = {*model.flows, *(target for rule in model.rules for target, _ in rule.assignments)}
         for name, value in model.parameters.items():
             if isinstance(value, Table):
                 raise ModelError(
@@ -149,6 +150,8 @@ class _Writer:
         for name, definition in model.definitions.items():
             self.named(parameters, "parameter", name, constant=False)
             self.math(_add(rules, "assignmentRule", variable=self.ids[name]), definition)
+        for name, law in model.flow_laws.items():
+            self.math(_add(rules, "rateRule", variable=self.ids[name]), law)
         for position, channel in enumerate(model.channels, start=1):
             self.reaction(reactions, self.fresh(f"reaction{position}"), channel)
         # SBML leaves the order of events open, or makes it random, unless all their priorities differ.

@@ -28,6 +28,7 @@ class Symbols:
         self.amounts: dict[str, Expression] = {}  # of each species, at time 0
         self.starts: dict[str, Expression] = {}  # of each symbol that has a value at time 0
         self.rules: dict[str, Expression] = {}  # assignment rules
+        self.rates: dict[str, Expression] = {}  # rate rules
         self.laws: dict[str, Expression] = {}  # a reaction's id stands for its rate
         self._read_attributes(model, overrides.keys())
         self._read_assignments(model)
@@ -178,11 +179,11 @@ class Symbols:
                     "one variable and write an assignment rule."
                 )
             if rule.isRate():
-                raise ModelError(
-                    f"The model has a rate rule for {rule.getVariable()}, and rate rules are not supported. "
-                    "Write the change as reactions, or as an assignment rule in terms of time."
-                )
-            self._assign(self.rules, rule.getVariable(), rule, "assignment rule")
+                self._assign(self.rates, rule.getVariable(), rule, "rate rule")
+            else:
+                self._assign(self.rules, rule.getVariable(), rule, "assignment rule")
+        for name in sorted(self.rates.keys() & self.rules.keys()):
+            raise ModelError(f"{name} has both a rate rule and an assignment rule. Keep one.")
         for name, formula in (assigned | self.rules).items():
             self.starts[name] = formula
             self.unset.discard(name)
@@ -190,7 +191,7 @@ class Symbols:
                 self.amounts[name] = call("mul", formula, self.sizes[name])
 
     def _assign(self, formulas: dict[str, Expression], identifier: str, element: Any, kind: str) -> None:
-        name = self.target(identifier, f"An {kind}")
+        name = self.target(identifier, f"One {kind}")
         if name in formulas:
             raise ModelError(f"{name} has more than one {kind}. Keep one.")
         if element.isSetMath():
