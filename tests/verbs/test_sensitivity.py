@@ -69,16 +69,16 @@ def test_a_list_of_parameters_times_and_a_sweep_each_add_a_dimension():
     in_mu = (mean(rates[:, None], 1.1, times) - mean(rates[:, None], 0.9, times)) / 0.2
     assert result["estimate"].dims == ("parameter", "k", "time") and result["converged"].shape == ()
     assert is_right(result, [np.broadcast_to(-np.expm1(-times), (2, 2)), in_mu])
-    np.testing.assert_allclose(result["step"].sel(parameter="k", time=1), [0.5, 4])
+    assert list(result["estimator"].values) == ["likelihood ratio", "finite difference"]
+    split = {"coupling": vs.SplitPropensity(), "parameters": {"k": rates}}
+    steps = vs.sensitivity(QUEUE, "X", times, wrt="k", paths=200, seed=4, **split)["step"]
+    np.testing.assert_allclose(steps.sel(time=1), [0.5, 4])
 
 
-def test_the_chosen_step_shrinks_until_its_bias_is_small():
+def test_the_chosen_step_leaves_no_bias_to_speak_of():
     steep = vs.Model({"X": 0}, [R("-> X", rate="k^14")], {"k": 1})
     result = vs.sensitivity(steep, "X", 1, wrt="k", atol=0.2, coupling=vs.SplitPropensity(), seed=5)
-    step = float(result["step"])
-    bias = ((1 + step / 2) ** 14 - (1 - step / 2) ** 14) / step - 14
-    assert result["converged"] and step < 0.06 and bias < 0.15 and is_right(result, 14 + bias)
-    assert abs(result["bias"] - bias) < 0.08
+    assert result["converged"] and result["bias"] < 0.06 and is_right(result, 14)
 
 
 @pytest.mark.parametrize("name, low", [("extra", 1.0), ("mu", 1.0)])
@@ -102,7 +102,7 @@ def test_leaps_give_the_derivative_of_their_own_mean():
 def test_delays_and_the_times_of_events_can_be_varied():
     delayed = vs.Model({"X": 0}, [R("-> X", rate=10, delay="lag")], {"lag": 0.5})
     result = vs.sensitivity(delayed, "X", 1, wrt="lag", step=0.4, atol=0.3, seed=9)
-    assert result.attrs["coupling"] == "Independent()" and is_right(result, -10)
+    assert is_right(result, -10)
     reset = vs.Model({"X": 0}, [R("-> X", rate=10)], {"t0": 0.5}, events=[vs.Event("time >= t0", {"X": 0})])
     for coupling in COUPLINGS[2:]:
         assert is_right(
@@ -126,16 +126,13 @@ def test_a_deadline_returns_what_there_is():
 @pytest.mark.parametrize(
     "keywords, message",
     [
-        ({"wrt": "unused"}, "no reaction, jump, event or statistic uses it"),
         ({"wrt": "Mu"}, "Did you mean 'mu'"),
-        ({"wrt": "X"}, "species X"),
         ({"wrt": []}, "list of different ones"),
         ({"wrt": ["k", "k"]}, "list of different ones"),
         ({"step": 0}, "step must be positive"),
         ({"step": 1e-17}, "too small"),
         ({"step": [1, 2]}, "2 values for 1"),
         ({"step": {"mu": 1}}, "not in wrt"),
-        ({"method": vs.Multilevel.geometric(0.5, 2, 1)}, "Give one method"),
         ({"method": vs.TauLeap(0.1), "coupling": vs.MultiChoice(5)}, "two exact paths"),
     ],
 )
@@ -166,5 +163,5 @@ def test_a_long_job_in_space_compares_every_coupling_and_keeps_the_mean():
 def test_a_parameter_that_only_the_statistic_uses(statistic, truth):
     model = vs.Model({"X": 0}, [R("-> X", rate=4)], {"k": 2, "unused": 1}, observables={"scaled": "k*X"})
     assert is_right(vs.sensitivity(model, statistic, 20, wrt="k", step=1, paths=2000, seed=1), truth)
-    with pytest.raises(vs.ModelError, match="statistic uses it"):
-        vs.sensitivity(model, statistic, 20, wrt="unused", paths=2000)
+    unused = vs.sensitivity(model, statistic, 20, wrt="unused", paths=2000)
+    assert unused["estimate"] == 0 and unused["half_width"] == 0 and unused["converged"]

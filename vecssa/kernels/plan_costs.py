@@ -14,6 +14,7 @@ from vecssa.kernels.network.network import Network
 SECOND = 1e9
 HOUR = 3600 * SECOND
 EASY = 0.3 * SECOND  # below this, no plan could repay its pilots
+LONG_DIFFERENCE = 2 * SECOND  # from this, the pairs of a finite difference are planned as an estimate is
 GLANCE = 0.02 * SECOND  # for a first look at exact paths, in case that is all it takes
 LONGEST_BLOCK = 4 * SECOND
 LONGEST_JOB = 1000 * SECOND  # pilots are sized as if no job were longer
@@ -24,6 +25,7 @@ ONE_PILOT, ALL_PILOTS = 1 / 6, 1 / 2  # shares of the best plan's cost
 CLEAR_GAIN = 1.25  # forecasts are rough, so leaving plain exact paths takes this much
 SLOW_MACHINE = 2.5  # how much longer than counted a deadline must allow work to take
 
+PAIR = 3.0  # paths, that two coupled ones cost
 RECORDING = 1.5  # of an exact path's work, to note its arrivals for a simplified model
 NEURAL_TERMS = 130.0  # a lane's hidden units at one knot
 _LEAP_CALLS = 110
@@ -119,3 +121,10 @@ def hybrid_path(network: Network, jumps: float) -> tuple[float, float]:
     return steps * costs.ode_step(
         coupled + network.size, coupled, 20 * network.size
     ), steps * 600 * costs.CALL
+
+
+def scoring(network: Network, steps: float, knots: int, calls: int, rows: int) -> float:
+    """Summing one path's scores in `rows` at `knots`, with `calls` for the terms that are worked out at each tick."""
+    ticking = 4 + 0.4 * network.size + 3.0 * calls * network.voxels
+    replayed = network.spatial or network.time_dependent or steps < 16 * knots
+    return steps * (ticking + replayed * 6 * (network.size + network.counted)) + knots * reading_knot(rows)

@@ -15,7 +15,7 @@ from vecssa.estimators.statistics import parts_of_statistic
 from vecssa.execution.runner import Runner
 from vecssa.execution.seeds import Seed, resolve_seed
 from vecssa.kernels.arrays import Floats
-from vecssa.kernels.network.additions import Additions
+from vecssa.kernels.network.additions import LOG_FACTOR, Additions
 from vecssa.kernels.network.ensemble import Ensemble, read_statistic
 from vecssa.kernels.network.reach import never_holds
 from vecssa.methods.base import Method
@@ -151,8 +151,9 @@ class VerbCall:
                 read_statistic(model, p.condition, "The condition") for p in parts if isinstance(p, Passage)
             ]
         counters = sorted({name for formula in formulas for name in counters_in(formula)})
+        factors = tuple(name for name in self.parameters if str(name).startswith(LOG_FACTOR))
         return Additions(
-            tuple(counters), until, tuple(dict.fromkeys(passages)), self.start.carried_events(model)
+            tuple(counters), until, tuple(dict.fromkeys(passages)), self.start.carried_events(model), factors
         )
 
     def attrs(self, ensemble: Ensemble, **more: Any) -> dict[str, Any]:

@@ -14,6 +14,7 @@ from vecssa.model.reaction import Channel
 from vecssa.model.syntax import counter_name, write
 
 STOPPED = Symbol("@stopped")  # the model's time at which `RUNNING` fell to 0
+LOG_FACTOR = "@log factor "  # before a channel's label, it names the logarithm of a factor on its propensity
 _LAST = -1e300  # a priority, so that the model's own events go first
 
 
@@ -27,12 +28,14 @@ class Additions:
     """`counters` are extra counts. A path stops when `until` holds, or once each of `passages` has held.
 
     `carried` numbers the model's events that were already tested at the start, by a run that this one carries on.
+    `log_factors` are extra parameters, named as `LOG_FACTOR` says.
     """
 
     counters: tuple[str, ...] = ()
     until: Expression | None = None
     passages: tuple[Expression, ...] = ()
     carried: tuple[int, ...] = ()
+    log_factors: tuple[str, ...] = ()
 
     @property
     def stops(self) -> bool:
@@ -40,7 +43,14 @@ class Additions:
 
     def parameters(self) -> dict[str, float]:
         flags = {met(condition).name: 0.0 for condition in self.passages}
-        return {RUNNING.name: 1.0, STOPPED.name: 0.0, **flags} if self.stops else {}
+        stopping = {RUNNING.name: 1.0, STOPPED.name: 0.0, **flags} if self.stops else {}
+        return stopping | dict.fromkeys(self.log_factors, 0.0)
+
+    def _propensity(self, channel: Channel) -> Expression:
+        factors: list[Expression] = [RUNNING] * self.stops
+        if (name := LOG_FACTOR + channel.label) in self.log_factors:
+            factors.append(call("exp", Symbol(name)))
+        return call("mul", *factors, channel.propensity) if factors else channel.propensity
 
     def channels(self, own: Sequence[Channel]) -> list[Channel]:
         names = [counter_name(channel.label) for channel in own] if self.counters else [""] * len(own)
@@ -52,7 +62,7 @@ class Additions:
                 channel,
                 # A product would be held back by a delay.
                 reactants=channel.reactants + ((name, -1),) * (name in self.counters),
-                propensity=call("mul", RUNNING, channel.propensity) if self.stops else channel.propensity,
+                propensity=self._propensity(channel),
             )
             for channel, name in zip(own, names, strict=True)
         ]

@@ -184,10 +184,14 @@ class Noise(_Running):
     def needs(self) -> Needs:
         return self._needs
 
+    def sums(self, span: Span, lanes: Integers, times: Floats) -> tuple[Floats, Floats, Floats]:
+        """What is added up, as `Span.noise` gives it."""
+        return span.noise(lanes, times)
+
     def observe(self, span: Span) -> None:
         lanes, slots, times = self._schedule.due(span)
         if not isinstance(span, Stretch) or not lanes.size:
-            whole, partial, state = span.noise(lanes, times)
+            whole, partial, state = self.sums(span, lanes, times)
         else:
             sharp = np.flatnonzero(~self._loose.take(slots))
             if 0 < sharp.size < lanes.size:
@@ -195,7 +199,7 @@ class Noise(_Running):
                 has_sharp = np.zeros(span.columns.size, bool)
                 has_sharp[lanes[sharp]] = True
                 sharp = np.flatnonzero(has_sharp[lanes])
-            whole, at_sharp, state_at_sharp = span.noise(lanes[sharp], times[sharp])
+            whole, at_sharp, state_at_sharp = self.sums(span, lanes[sharp], times[sharp])
             partial, state, read_at = pick(whole, lanes), pick(span.state, lanes), span.stop.take(lanes)
             if sharp.size:
                 partial[:, sharp], state[:, sharp], read_at[sharp] = at_sharp, state_at_sharp, times[sharp]
