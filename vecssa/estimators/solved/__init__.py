@@ -1,0 +1,1 @@
+"""Statistics read from the solved master equation, each with a bound on its error."""
