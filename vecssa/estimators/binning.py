@@ -38,12 +38,15 @@ class Binned(Recast):
         values, carried = np.split(measured, [self.statistics])
         rows = (values < self.edges[:, None, None, None]).astype(np.float64)
         if self.moments:
-            # A count n stands for the interval from n to n + 1, as it does in a bin.
-            place = np.interp(values + 0.5 * self.whole, self.edges[[0, -1]], [-1, 1])
-            legendre = np.polynomial.legendre.legvander(place, self.moments)[..., 1:]
-            rows = np.concatenate([rows, (1 + np.moveaxis(legendre, -1, 0)) / 2])
+            rows = np.concatenate([rows, self.polynomials(values)])
         rows = rows.reshape(-1, *values.shape[1:])
         return np.concatenate([rows, carried]) if self.carried else rows
+
+    def polynomials(self, values: Floats) -> Floats:
+        """Over (moment, ...), from 0 to 1. A count n stands for the interval from n to n + 1, as it does in a bin."""
+        place = np.interp(values + 0.5 * self.whole, self.edges[[0, -1]], [-1, 1])
+        legendre = np.polynomial.legendre.legvander(place, self.moments)[..., 1:]
+        return (1 + np.moveaxis(legendre, -1, 0)) / 2
 
     def _units(self, varies: Floats) -> Floats:
         own, carried = np.split(self.inner.units(), [self.statistics * self.cells])

@@ -15,6 +15,7 @@ from vecssa.estimators.allocation import allocate_guarded, tiers
 from vecssa.estimators.guards import NEARLY_LINEAR, Guard, silent
 from vecssa.estimators.levels import FEWEST, PILOT, BlockSummary, Report, SampledLevel
 from vecssa.estimators.moments import Moments
+from vecssa.estimators.planning.rival import offer_the_rest
 from vecssa.estimators.rare.hazards import LARGEST
 from vecssa.estimators.rare.risks import Risks, assess
 from vecssa.estimators.samplers import Sampler, Samples
@@ -225,7 +226,9 @@ class Driver:
             wanted, in_doubt = self._wanted(accuracy), bool((maybe_zero & unmet).any())
             if self._gives_up_risks(accuracy, wanted):
                 continue
-            if (work := self._work_of(wanted)) > plan_costs.HOUR and not in_doubt:
+            work = self._work_of(wanted)
+            offer_the_rest(self.levels[0], work, in_doubt)
+            if work > plan_costs.HOUR and not in_doubt:
                 warn(
                     f"This accuracy needs about {wanted.max(axis=1).sum():.2g} paths, roughly "
                     f"{work / plan_costs.HOUR:.2g} hours on one core. Ctrl-C or max_seconds= returns the estimate "

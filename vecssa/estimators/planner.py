@@ -16,7 +16,7 @@ from vecssa.estimators.planning.budget import Budget
 from vecssa.estimators.planning.facts import Facts
 from vecssa.estimators.planning.named import controls_for
 from vecssa.estimators.planning.plan import Bid, Plan
-from vecssa.estimators.planning.strategies import exact_paths, hybrid, ladders, learning
+from vecssa.estimators.planning.strategies import exact_paths, hybrid, ladders, learning, master_equation
 from vecssa.estimators.question import Question
 from vecssa.execution.runner import Runner
 from vecssa.kernels import plan_costs
@@ -28,11 +28,13 @@ Strategy = Callable[[Facts, Budget], Bid | str | None]
 
 # In the order in which they bid: cheap pilots first, as a low bid spares the later ones.
 STRATEGIES: Sequence[tuple[str, Strategy]] = [
+    ("the master equation", master_equation.before_pilots),
     ("exact paths with adjoint controls", exact_paths.adjoint_controls),
     ("a ladder of leaps", ladders.ladder_before_learning),
     ("exact paths with learned controls", learning.learned_controls),
     ("a ladder of leaps", ladders.ladder),
     ("a Hybrid level", hybrid.hybrid_ladder),
+    ("the master equation", master_equation.after_pilots),
 ]
 _EXACT = Multilevel([Direct()])
 _NONE_FINISHED = "No exact path finished in time"

@@ -182,9 +182,9 @@ class Chain:
             faulty[lanes[beyond & (self.factors.of_channel[channels] == 0)]] = True
             kept = ~beyond & ~faulty[lanes]
             channels, lanes, targets, shares = channels[kept], lanes[kept], targets[:, kept], shares[kept]
+        self._note_peaks(targets)  # a path is seen in a state that sets off an event
         if self._alarm is not None and (raised := np.flatnonzero(self._raised(targets))).size:
             targets[:, raised] = self.settled(targets[:, raised], now)
-        self._note_peaks(targets)
         return Moves(lanes, channels, rates[channels, lanes] * shares, targets, shares), faulty
 
     def _sizes(self, mark: Mark, states: Floats, lanes: Integers, voxel: int, tail: float) -> Outcomes:

@@ -212,6 +212,8 @@ def _paths(result: xr.Dataset) -> list[str]:
 
 
 def _interval(result: xr.Dataset) -> str:
+    if "states" in result.attrs:
+        return "error bound"
     return f"{100 * result.attrs.get('confidence', 0.95):g}% interval"
 
 
@@ -337,7 +339,8 @@ def _levels(result: xr.Dataset) -> list[str]:
     if "level_paths" not in result or result["level_paths"].dims != ("level",):
         return []
     if result.sizes["level"] == 1:
-        return [f"{int(result['level_paths'][0]):,} paths"]
+        states = result.attrs.get("states")
+        return [f"{int(result['level_paths'][0]):,} paths" if states is None else f"{states:,} states"]
     columns = {"level": [str(level) for level in result["level"].values]}
     for name in (
         "method",

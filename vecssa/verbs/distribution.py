@@ -12,7 +12,6 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from vecssa.errors import ModelError, finite_array, shorten, warn, warns_once, whole_number
-from vecssa.estimators.accuracy import Accuracy
 from vecssa.estimators.between_paths import BetweenPaths, Joint
 from vecssa.estimators.binning import USUAL_BINS, Binned, JointlyBinned, choose_edges, refine_edges
 from vecssa.estimators.centring import run_pilot
@@ -24,6 +23,7 @@ from vecssa.execution.runner import Runner
 from vecssa.execution.seeds import Seed
 from vecssa.kernels.arrays import Floats
 from vecssa.methods.base import Method
+from vecssa.methods.master_equation import MasterEquation
 from vecssa.model.model import Model
 from vecssa.model.space import SpatialModel
 from vecssa.results.distributions import OWN_NAMES, distribution_dataset, joint_dataset, joint_dimensions
@@ -34,6 +34,8 @@ from vecssa.verbs.composing import conditional_means, where_given
 from vecssa.verbs.endless import scouted
 from vecssa.verbs.overrides import Overrides
 from vecssa.verbs.questions import Asked, read_ladder
+from vecssa.verbs.solved_distributions import DistributionSolver
+from vecssa.verbs.solver import named_solver, read_accuracy
 
 MOST_BINS, MOST_MOMENTS = 5000, 30
 _JOINT_BINS = 16  # along each side, or up to twice as many to give each count its own
@@ -53,7 +55,7 @@ def distribution(
     bins: int | ArrayLike | None = None,
     quantiles: ArrayLike = (0.05, 0.25, 0.5, 0.75, 0.95),
     moments: int = 0,
-    method: Method | Multilevel | str | None = None,
+    method: Method | Multilevel | MasterEquation | str | None = None,
     control_variates: bool | None = None,
     start: float | xr.Dataset = 0,
     until: str | None = None,
@@ -107,8 +109,12 @@ def distribution(
                 f"{each!r} is one number for all paths, so it has no distribution. Use vs.estimate."
             )
     outputs = _unbinned(asked).outputs
-    accuracy, controls = Accuracy.read(atol, rtol, rmse, paths, confidence), read_controls(control_variates)
-    ladder = None if method is None else read_ladder(method)
+    accuracy, controls = (
+        read_accuracy(method, atol, rtol, rmse, paths, confidence),
+        read_controls(control_variates),
+    )
+    named = named_solver(method)
+    ladder = None if method is None or named else read_ladder(method)
     asked = suiting(asked, ladder, controls)
     wanted = _read_joint_bins(bins, moments) if joint else [_read_bins(bins)]
     shares = np.atleast_1d(finite_array(quantiles, "quantiles")).ravel()
@@ -123,32 +129,40 @@ def distribution(
     cells = math.prod(count or 100 // len(wanted) ** 2 for _, count in wanted)
     check_fits(2e4 * outputs * cells, "Ask for fewer bins, times or values.")
 
-    answering = None
-    with runner:
-        asked = scouted(asked, ladder, controls, bool(accuracy.paths))
-        inner = _unbinned(asked)
-        edges, whole = _find_edges(asked, inner, wanted, ladder)
-        question = (
+    def binned(typical: Sequence[Floats], whole: bool) -> Binned | JointlyBinned:
+        inner, edges = _unbinned(asked), _edges(wanted, typical)
+        return (
             JointlyBinned(inner, (edges[0], edges[1])) if joint else Binned(inner, edges[0], moments, whole)
         )
+
+    def finished(by_row: xr.Dataset, question: Binned | JointlyBinned) -> xr.Dataset:
+        if isinstance(question, JointlyBinned):
+            return joint_dataset(by_row, question, dims)
+        return distribution_dataset(by_row, question, shares)
+
+    answering, competes = None, method is None and not controls
+    solver = DistributionSolver(asked, accuracy, named, competes, bool(joint), wanted[0][0], binned, finished)
+    with runner, solver.competing():
+        solver.look_first()
+        asked = scouted(asked, ladder, controls, bool(accuracy.paths))
+        question = binned(*_typical_values(asked, _unbinned(asked), wanted, ladder))
         rows = {} if joint else asked.layout()[0]
         count = int(question.demanded.sum()) // (question.cells * math.prod(rows.values()))
         formulas = None if given is None else conditional_means(question)
         answering = Answering(asked, question, formulas, {"bin": count, **rows}, accuracy)
         answering.solve(ladder, controls)
-    if answering is None:
+    if solver.found:
+        result = solver.result()
+    elif answering is None:
         raise KeyboardInterrupt
-
-    by_row = answering.dataset("unbiased estimate of the probability")
-    if isinstance(question, JointlyBinned):
-        result = joint_dataset(by_row, question, dims)
     else:
-        result = distribution_dataset(by_row, question, shares)
+        by_row = answering.dataset("unbiased estimate of the probability")
+        result = finished(by_row, question).assign_attrs(answering.attrs())
     if moments and (outside := float((result["below"] + result["above"]).max())) > 0.01:
         warn(
             f"{outside:.0%} of the probability lies outside the bins, which distorts the density. Widen them."
         )
-    return result.assign_attrs(answering.attrs())
+    return result
 
 
 def _unbinned(asked: Asked) -> Question:
@@ -184,30 +198,33 @@ def _read_bins(bins: Any) -> tuple[Floats | None, int | None]:
     return (edges if edges.ndim else None), count
 
 
-def _find_edges(
+def _typical_values(
     asked: Asked,
     inner: Question,
     wanted: Sequence[tuple[Floats | None, int | None]],
     ladder: Multilevel | None,
 ) -> tuple[list[Floats], bool]:
-    """The edges that were given or that suit a pilot, and whether the values are whole numbers."""
+    """Those of a pilot, if any bins are to be chosen, and whether the values are whole numbers."""
     count = len(inner.probes) - inner.carried
     if all(edges is not None for edges, _ in wanted):
         whole = all(probe.whole for probe in inner.probes[:count]) and (
             not ladder or ladder.levels[-1].whole_counts
         )
-        return [edges for edges, _ in wanted if edges is not None], whole
+        return [np.zeros(1)] * len(wanted), whole
     given = None if asked.given is None else count
     rows = run_pilot(inner, {given}, ladder, asked.call.seed, asked.call.runner).rows
-    values = rows[:count, rows[count] > 0] if given else rows[:count]
-    found = []
-    for (edges, bins), sample in zip(wanted, values if len(wanted) > 1 else [values], strict=True):
+    values = np.where(rows[count] > 0, rows[:count], np.nan) if given else rows[:count]
+    return list(values) if len(wanted) > 1 else [values], np.array_equal(values, np.rint(values), True)
+
+
+def _edges(wanted: Sequence[tuple[Floats | None, int | None]], typical: Sequence[Floats]) -> list[Floats]:
+    """Those that were given, or that suit each statistic's typical values, which run over (..., path)."""
+    found, usual = [], _JOINT_BINS if len(wanted) > 1 else USUAL_BINS
+    for (edges, bins), sample in zip(wanted, typical, strict=True):
         finite = sample[np.isfinite(sample)]
-        usual = _JOINT_BINS if len(wanted) > 1 else USUAL_BINS
         found.append(
             choose_edges(finite if finite.size else np.zeros(1), bins, usual) if edges is None else edges
         )
     if len(wanted) == 1 and wanted[0][1] is None:
-        each = np.where(rows[count] > 0, rows[:count], np.nan) if given else rows[:count]
-        found = [refine_edges(found[0], each.reshape(-1, each.shape[-1]))]
-    return found, bool((values == np.rint(values)).all())
+        return [refine_edges(found[0], typical[0].reshape(-1, typical[0].shape[-1]))]
+    return found

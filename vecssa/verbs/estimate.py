@@ -12,7 +12,6 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from vecssa.errors import ModelError, shorten, warns_once, whole_number
-from vecssa.estimators.accuracy import Accuracy
 from vecssa.estimators.between_paths import BetweenPaths, Quantile
 from vecssa.estimators.multilevel import Multilevel
 from vecssa.estimators.path_statistics import FirstPassage, Maximum, Minimum, Reached, TimeOfMaximum
@@ -20,6 +19,7 @@ from vecssa.estimators.statistics import StatisticLike, TimeAverage
 from vecssa.execution.runner import Runner
 from vecssa.execution.seeds import Seed, resolve_seed
 from vecssa.methods.base import Method
+from vecssa.methods.master_equation import MasterEquation
 from vecssa.model.model import Model
 from vecssa.model.space import SpatialModel
 from vecssa.results.estimates import OWN_NAMES
@@ -31,7 +31,9 @@ from vecssa.verbs.composing import formulated
 from vecssa.verbs.endless import scouted
 from vecssa.verbs.overrides import Overrides
 from vecssa.verbs.questions import Asked, read_baseline, read_ladder
-from vecssa.verbs.resuming import fingerprint, read_resume
+from vecssa.verbs.resuming import fingerprint, is_solved, read_resume
+from vecssa.verbs.solved_estimates import EstimateSolver
+from vecssa.verbs.solver import named_solver, read_accuracy
 
 
 @warns_once
@@ -45,7 +47,7 @@ def estimate(
     rmse: float | None = None,
     paths: int | Iterable[int] | None = None,
     confidence: float = 0.95,
-    method: Method | Multilevel | str | None = None,
+    method: Method | Multilevel | MasterEquation | str | None = None,
     control_variates: bool | None = None,
     keep: int = 10_000,
     resume: xr.Dataset | None = None,
@@ -80,9 +82,9 @@ def estimate(
         A fixed number of paths, or one for each level.
     confidence : float
         The chance that the interval holds the truth.
-    method : Method or Multilevel, optional
-        By default a short pilot chooses the fastest unbiased plan. ``attrs["method"]`` of the result can be
-        passed back here, and ``attrs["reason"]`` says why it was chosen.
+    method : Method, Multilevel or MasterEquation, optional
+        By default a short pilot chooses the fastest unbiased plan, or to solve the master equation.
+        ``attrs["method"]`` of the result can be passed back here, and ``attrs["reason"]`` says why it was chosen.
     control_variates : bool, optional
         Subtract a martingale that follows the noise, wherever that pays. It leaves the mean unchanged. By
         default it is on when vecssa chooses the method, and off when you name one.
@@ -116,31 +118,38 @@ def estimate(
     call = VerbCall.read("estimate", model, times, start, until, parameters, initial, seed, runner)
     asked = Asked(call, statistic, OWN_NAMES, given, read_baseline(baseline, call))
     formulated(asked)
-    accuracy = Accuracy.read(atol, rtol, rmse, paths, confidence)
+    accuracy = read_accuracy(method, atol, rtol, rmse, paths, confidence)
     controls, kept = read_controls(control_variates), whole_number(keep, "keep")
-    ladder = None if method is None else read_ladder(method)
+    if is_solved(resume, asked):  # it has no paths to keep
+        method, resume = method or MasterEquation(), None
+    named = named_solver(method)
+    ladder = None if method is None or named else read_ladder(method)
     if resume is not None:
         asked, earlier = read_resume(resume, asked)
-        if ladder is not None and earlier.levels[: len(ladder.levels)] != ladder.levels:
+        if named or (ladder is not None and earlier.levels[: len(ladder.levels)] != ladder.levels):
             raise ModelError(f"resume was made with {earlier.text()}. Leave method out to go on with that.")
         ladder = earlier
         if seed is None:
             asked = replace(asked, call=replace(call, seed=resolve_seed(resume.attrs["seed"])))
     asked = suiting(asked, ladder, controls)
     identity, answering = fingerprint(asked), None
-    with runner:
+    solver = EstimateSolver(asked, accuracy, named, ladder is None and not controls, kept, _long_name(asked))
+    with runner, solver.competing():
+        solver.look_first()
         asked = scouted(asked, ladder, controls, bool(accuracy.paths))
         answering = Answering(asked, *formulated(asked), asked.layout()[0], accuracy, kept)
         answering.solve(ladder, controls, resume)
-    if answering is None:
+    if solver.found:
+        result = solver.result()
+    elif answering is None:
         raise KeyboardInterrupt
-
-    result = answering.dataset(_long_name(asked), resumable=True)
+    else:
+        result = answering.dataset(_long_name(asked), resumable=True).assign_attrs(answering.attrs())
     units = described(model, _measured_in(statistic))
     units.pop("long_name")
     for name in ("estimate", "standard_error", "half_width"):
         result[name].attrs |= units
-    attrs = answering.attrs() | {"question": identity}
+    attrs = {"question": identity}
     return result.assign_attrs(attrs | ({} if baseline is None else {"baseline": _baseline_text(baseline)}))
 
 

@@ -27,6 +27,10 @@ from vecssa.verbs.format_1 import doubt_about, format_1_digest
 from vecssa.verbs.questions import Asked, read_ladder
 
 UNKNOWN = "unknown"  # the fingerprint of a question whose function could not be tried
+_ANOTHER = (
+    "resume answers another question: its model, statistic, times, parameters or initial values differ "
+    "from this call's. Repeat the earlier call with only the accuracy changed, or leave resume out."
+)
 # The attributes of a model that are labels, or that its kinetics and starting state stand for.
 _ACCOUNTED_FOR = {
     *("name", "units", "notes", "species", "parameters", "volume", "reactions", "events", "observables"),
@@ -133,6 +137,16 @@ def _pieces(value: Any, constants: Mapping[str, object]) -> Iterator[bytes]:
         )
 
 
+def is_solved(resume: object, asked: Asked) -> bool:
+    """Whether this is an answer to the question from the master equation."""
+    attrs = resume.attrs if isinstance(resume, xr.Dataset) else {}
+    if attrs.get("verb") != "estimate" or not str(attrs.get("method")).startswith("MasterEquation"):
+        return False
+    if attrs["question"] != fingerprint(asked):
+        raise ModelError(_ANOTHER)
+    return True
+
+
 def read_resume(resume: object, asked: Asked) -> tuple[Asked, Multilevel]:
     """What is asked in the form in which the earlier result asked it, and that result's ladder."""
     if (
@@ -161,7 +175,4 @@ def read_resume(resume: object, asked: Asked) -> tuple[Asked, Multilevel]:
             if doubt := doubt_about(plain, ladder):
                 raise ModelError(doubt.format(fingerprint(plain)))
             return plain, ladder
-    raise ModelError(
-        "resume answers another question: its model, statistic, times, parameters or initial values differ "
-        "from this call's. Repeat the earlier call with only the accuracy changed, or leave resume out."
-    )
+    raise ModelError(_ANOTHER)

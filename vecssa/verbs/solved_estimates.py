@@ -16,7 +16,7 @@ from vecssa.estimators.planning.budget import sample_sides
 from vecssa.estimators.samplers import Sampler, Term
 from vecssa.estimators.solved.reading import Fineness
 from vecssa.estimators.solved.refining import Answers, Effort, combinations
-from vecssa.estimators.solved.request import Request
+from vecssa.estimators.solved.request import Request, Wanted
 from vecssa.execution.seeds import Purpose
 from vecssa.kernels import plan_costs
 from vecssa.kernels.arrays import Floats
@@ -39,7 +39,7 @@ class SolvedMeans:
 
     def __init__(self, asked: Asked, keep: int = 0) -> None:
         self.asked, (question, self._formulas) = asked, composed(asked)
-        wanted = [*self._formulas.parts, *self._formulas.quantiles]
+        wanted: list[Wanted] = [*self._formulas.parts, *self._formulas.quantiles]
         self.request = Request(
             asked.ensemble, asked.readings, question.probes, wanted, asked.is_long_run, asked.call.seed, keep
         )
@@ -69,14 +69,24 @@ def spread(found: xr.Dataset, name: str, sizes: Mapping[str, int]) -> Floats:
 
 
 def notes_of(found: xr.Dataset) -> dict[str, xr.Variable]:
-    return {str(n): each.variable for n, each in found.items() if n not in ("value", "errors", "variance", "draws")}
+    return {
+        str(n): each.variable
+        for n, each in found.items()
+        if n not in ("value", "errors", "variance", "draws")
+    }
 
 
 class EstimateSolver(Solver):
     """A baseline is solved apart, and its draws are independent of the scenario's."""
 
     def __init__(
-        self, asked: Asked, accuracy: Accuracy, method: MasterEquation | None, competes: bool, keep: int, long_name: str
+        self,
+        asked: Asked,
+        accuracy: Accuracy,
+        method: MasterEquation | None,
+        competes: bool,
+        keep: int,
+        long_name: str,
     ) -> None:
         super().__init__(asked, accuracy, method, competes)
         self._keep, self._long_name = min(keep, *(accuracy.paths or [keep])), long_name
@@ -114,7 +124,9 @@ class EstimateSolver(Solver):
         variance = np.sum([spread(each, "variance", self._sizes) for each in found], axis=0)
         draws = self._completed(self._difference(found, "draws"))
         estimate, half_width = (xr.Variable(dims, each) for each in (answers.values, answers.half_width))
-        result = solved_dataset(estimate, half_width, self._long_name, self.method, asked.ensemble.sweep, variance, draws)
+        result = solved_dataset(
+            estimate, half_width, self._long_name, self.method, asked.ensemble.sweep, variance, draws
+        )
         notes = notes_of(found[0])
         if len(found) > 1:
             base = spread(found[1], "value", self._sizes)
@@ -126,7 +138,7 @@ class EstimateSolver(Solver):
 
     def _completed(self, draws: Floats) -> Floats:
         """The solver has only the moments of a time or an integral, so its draws are from a few exact paths."""
-        asked, missing = self.asked, np.isnan(draws).all(axis=-1)
+        asked, missing = self.asked, np.asarray(np.isnan(draws).all(axis=-1))
         if not (draws.size and missing.any()) or asked.is_composite or asked.is_long_run:
             return draws
         sampler, keep = Sampler([Term(asked.question(), Direct())]), draws.shape[-1]
@@ -136,5 +148,7 @@ class EstimateSolver(Solver):
             if (more := min(keep, int(paths * _FOR_SAMPLES / samples.work))) > paths:
                 (samples,) = sample_sides(sampler, asked.call.seed, (Purpose.PATHS, 1), more, np.inf)
             values = samples.plain[: missing.size, :keep].reshape(*missing.shape, -1)
-            draws[..., : values.shape[-1]] = np.where(missing[..., None], values, draws[..., : values.shape[-1]])
+            draws[..., : values.shape[-1]] = np.where(
+                missing[..., None], values, draws[..., : values.shape[-1]]
+            )
         return draws

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
@@ -36,7 +35,6 @@ _AT_ONCE = 0.8 * plan_costs.SECOND  # a forecast that is taken up before the sam
 _MISJUDGED = 5  # times its forecast, that a solve may cost
 _GLANCE = 0.05 * plan_costs.SECOND  # for a law in one or two directions, before paths that have no end
 _LAST_CHANCE = 3 * plan_costs.SECOND
-_FIRST_TOLERANCE = 1e-6  # when the planner tries it
 
 
 def named_solver(method: object) -> MasterEquation | None:
@@ -75,24 +73,30 @@ class InTheLongRun(Asked):
 
 def alone(asked: Asked, **changes: Any) -> Asked:
     """Without its baseline, and with the long run as one time."""
-    values = {field.name: getattr(asked, field.name) for field in fields(asked)} | {"baseline": None} | changes
+    values: dict[str, Any] = {field.name: getattr(asked, field.name) for field in fields(asked)}
+    values |= {"baseline": None, **changes}
     return (InTheLongRun if asked.is_long_run else Asked)(**values)
 
 
 class Solver(ABC):
-    """Use `attempt` inside the runner's context. Afterwards, if it is `found`, `result` has the answer.
+    """Use `competing` inside the runner's context. Afterwards, if it is `found`, `result` has the answer.
 
     `method` is the master equation if that was named. With `competes`, the caller left the method to the planner.
     """
 
-    def __init__(self, asked: Asked, accuracy: Accuracy, method: MasterEquation | None, competes: bool) -> None:
+    first_tolerance = 1e-6  # when the planner tries it
+
+    def __init__(
+        self, asked: Asked, accuracy: Accuracy, method: MasterEquation | None, competes: bool
+    ) -> None:
         self.asked, self.accuracy, self.named = asked, accuracy, method
         self.method, self.effort = method or MasterEquation(), Effort(asked.call.runner)
         self._competes = competes and accuracy.paths is None and may_enter()
-        self._goal = accuracy if accuracy.atol or accuracy.rtol or accuracy.rmse else None
+        self.goal = accuracy if accuracy.atol or accuracy.rtol or accuracy.rmse else None
         self._best: Answers | None = None
         self._converged, self._reason = False, "The method was given."
-        self._tried, self._why_not, self._size = 0.0, "", None
+        self._tried, self._why_not = 0.0, ""
+        self._size: sizing.Size | None = None
 
     @property
     @abstractmethod
@@ -107,7 +111,7 @@ class Solver(ABC):
 
     @property
     def found(self) -> bool:
-        return self._best is not None and (self._converged or self.named is not None)
+        return self._converged or (self.named is not None and self._has_answer)
 
     def solve(self) -> None:
         """For the method that was named. It keeps the best that it has, if a finer solve is too large."""
@@ -134,7 +138,7 @@ class Solver(ABC):
 
     def _refine(self, tolerance: float, allowance: Allowance) -> None:
         self.effort.allowance = allowance
-        for answers, will_do in refined(self.answers, tolerance, self._goal, allowance):
+        for answers, will_do in refined(self.answers, tolerance, self.goal, allowance):
             if will_do or not self._converged:
                 self._best, self._converged = answers, will_do
         if not self._has_answer:
@@ -152,7 +156,10 @@ class Solver(ABC):
                 raise
 
     def look_first(self) -> None:
-        """Paths that have no end may take any time, so try a law that is surely small before running one."""
+        """Solve if that was named. Paths that have no end may take any time, so try a small law before running one."""
+        if self.named:
+            self.solve()
+            raise Won
         if not (self._competes and self.asked.call.endless):
             return
         with suppress(Unsolvable):
@@ -191,13 +198,14 @@ class Solver(ABC):
 
     def _try(self, work: float, why: str) -> bool:
         """Whether it meets the accuracy within that work, which must be well above that of any earlier try."""
-        work = min(work, self.asked.call.runner.seconds_allowed * plan_costs.SECOND / plan_costs.SLOW_MACHINE / 2)
+        work = min(
+            work, self.asked.call.runner.seconds_allowed * plan_costs.SECOND / plan_costs.SLOW_MACHINE / 2
+        )
         if work < max(3 * self._tried, _GLANCE / 5):
             return False
         self._tried, self._why_not = work, "it did not meet the accuracy"
         try:
-            with warnings.catch_warnings():
-                self._refine(_FIRST_TOLERANCE, Allowance(work))
+            self._refine(self.first_tolerance, Allowance(work))
         except TooLarge as error:
             is_costly = "units of work" in str(error)
             self._why_not = "a short try did not finish" if is_costly else str(error)
@@ -234,6 +242,9 @@ class Solver(ABC):
                 "probability_given, or leave out those times."
             )
         elif not self._converged:
-            cause = self._why_not or "A finer solve gains no more: an answer may be 0, or need more digits than there are."
+            cause = (
+                self._why_not
+                or "A finer solve gains no more: an answer may be 0, or need more digits than there are."
+            )
             warn(f"The accuracy is not met. {cause} See half_width.")
         return result.assign_attrs(with_question(result.attrs | attrs, self.asked))

@@ -11,7 +11,9 @@ from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from typing import NamedTuple
 
+from vecssa.estimators.levels import SampledLevel
 from vecssa.estimators.rare.snapshots import Snapshots
+from vecssa.kernels import plan_costs
 from vecssa.kernels.network.network import Network
 
 
@@ -42,8 +44,12 @@ def offer(terms: Offer) -> str | None:
     return rival(terms) if rival else None
 
 
-def has_rival() -> bool:
-    return _rival.get() is not None
+def offer_the_rest(base: SampledLevel, work: float, may_be_zero: bool) -> None:
+    """Of a run in progress. One that has yet to tell its answer from zero may take all its patience."""
+    network, events = base.sampler.question.ensemble.network, base.steps / max(base.paths, 1)
+    job = max(work, plan_costs.PATIENCE * may_be_zero)
+    if job > plan_costs.EASY:
+        offer(Offer(job, False, network, base.snapshots, events))
 
 
 def may_enter() -> bool:

@@ -25,7 +25,7 @@ class Margin(NamedTuple):
 
 @dataclass(frozen=True)
 class Marginal:
-    """`values` (row, atom) in order, and their `masses`. A sum of those is wrong by `lost`, and `relative` times itself."""
+    """`values` (row, atom) in order, and `masses`, any sum of which is within `lost` plus `relative` times it."""
 
     values: Floats
     masses: Floats
@@ -78,7 +78,12 @@ class PassageLaw:
 
     def _snapshot(self) -> tuple[Floats, Floats, float, float]:
         law, held = self._law, self._law.probability > 0
-        return law.states[:, held], law.probability[held], law.time, self._inherited + law.lost + law.relative_error
+        return (
+            law.states[:, held],
+            law.probability[held],
+            law.time,
+            self._inherited + law.lost + law.relative_error,
+        )
 
     def cdf(self, time: float) -> float:
         if time < self._law.time:

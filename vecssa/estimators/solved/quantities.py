@@ -98,7 +98,8 @@ class Quantity:
         """A bound on its size on any path, which may be infinite."""
         if self.like is None or any(name.startswith(BEFORE) for name in names_in(self.like)):
             return np.inf
-        return float(np.abs(span_of(self.like, self.probe.ensemble)).max())
+        like = substitute(self.like, {RUNNING.name: call("ne", RUNNING, 0)})
+        return float(np.abs(span_of(like, self.probe.ensemble)).max())
 
 
 def quantity_of(probe: Probe, ended: bool) -> Quantity:
@@ -116,12 +117,16 @@ def quantity_of(probe: Probe, ended: bool) -> Quantity:
         held = [peak(call("ne", want.formula, 0)) for want in probe.wants if want.kind == "passage"]
         waiting = subtract(1, call("mul", *held))
         if not isinstance(probe, PassageProbe):
-            return Quantity(probe, held[0] if isinstance(probe, ReachedProbe) else waiting, peaks=peaks, like=ONE)
+            return Quantity(
+                probe, held[0] if isinstance(probe, ReachedProbe) else waiting, peaks=peaks, like=ONE
+            )
         integrand = call("mul", waiting, view.running) if ended else waiting
         latest = None if ended else Number(abs(origin) + float(probe.times[probe.times < FOR_EVER][-1]))
         return Quantity(probe, Number(origin), ONE, integrand, peaks=peaks, like=latest, is_clock=True)
     if isinstance(probe, PeakProbe):
-        return Quantity(probe, call("mul", probe.sign, peak(probe.wants[0].formula)), peaks=peaks, like=probe.node)
+        return Quantity(
+            probe, call("mul", probe.sign, peak(probe.wants[0].formula)), peaks=peaks, like=probe.node
+        )
     if isinstance(probe, AverageProbe):
         if ended and view.running != ONE:
             raise Unsolvable(f"an average up to when a path stops ({probe.text})")
@@ -156,5 +161,11 @@ def _is_linear(node: Expression) -> bool:
     if not isinstance(node, Call):
         return True
     places = [place for place, each in enumerate(node.arguments) if STOPPED.name in names_in(each)]
-    allowed = {"add": True, "neg": True, "mul": len(places) == 1, "div": places == [0], "where": 0 not in places}
+    allowed = {
+        "add": True,
+        "neg": True,
+        "mul": len(places) == 1,
+        "div": places == [0],
+        "where": 0 not in places,
+    }
     return not places or (allowed.get(node.function, False) and all(map(_is_linear, node.arguments)))

@@ -136,7 +136,9 @@ class _Reader:
                 law.weights[[row for key, row in self.row_of.items() if index in key]] = 0
             elif action == "carry":
                 base, weight = self.quantities[index].at(self._record(law, time))
-                own = _product(base, law.probability) + _product(weight, law.weights[self.row_of.get((index,), 0)])
+                own = _product(base, law.probability) + _product(
+                    weight, law.weights[self.row_of.get((index,), 0)]
+                )
                 self.lagged[index, slot] = row = self.spare.pop()
                 law.weights[row] = own
             else:
@@ -200,8 +202,13 @@ class _Reader:
         lost = self.lost + self._excused(part.rows, faulty, shares)
         shares[faulty] = 0
         mean, size = float(shares.sum()), self._greatest(part, terms, shares)
-        spread = np.abs(shares - mean * self.probability if len(terms) == 1 and not terms[0][1] else shares).sum()
-        errors = lost * (size + abs(mean)), 2 * self.law.relative_error * spread + 1e-15 * np.abs(shares).sum()
+        spread = np.abs(
+            shares - mean * self.probability if len(terms) == 1 and not terms[0][1] else shares
+        ).sum()
+        errors = (
+            lost * (size + abs(mean)),
+            2 * self.law.relative_error * spread + 1e-15 * np.abs(shares).sum(),
+        )
         if any(key for _, key in terms):
             return Reading(mean, errors)
         values = np.where(faulty | (self.probability == 0), mean, terms[0][0])
@@ -260,7 +267,9 @@ class _Reader:
         masses = self.probability * held
         if quantity.is_clock and masses.any() and not self.is_open:
             last = self.time if self.time < FOR_EVER else np.inf
-            return PassageLaw(self._law, lambda law: self._past(law, quantity, margin.given), masses.sum(), last)
+            return PassageLaw(
+                self._law, lambda law: self._past(law, quantity, margin.given), masses.sum(), last
+            )
         values = np.array([self.values[index][0] for index in margin.rows])
         faulty = np.isnan(values).any(axis=0) & (masses > 0)
         lost = np.inf if self.is_open else self.lost + self._excused(margin.rows, faulty, values.sum(axis=0))

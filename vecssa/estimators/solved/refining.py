@@ -80,7 +80,7 @@ def _attempt(request: Request, point: int, fineness: Fineness, own: Allowance) -
 
 @dataclass(frozen=True)
 class Combinations:
-    """Over (answer, point, time): each answer, its two errors, and if known its variance and draws along a last axis."""
+    """Over (answer, point, time): each answer, its errors, and if known its variance and draws along a last axis."""
 
     values: Floats
     errors: Floats
@@ -93,14 +93,19 @@ def combinations(formulas: Formulas, request: Request, readings: list[Readings])
     slots, blank = range(request.times.size), np.full(request.keep, np.nan)
     names: dict[str, Part | Share] = {name: part for part, name in formulas.parts.items()}
     names |= {name: share for share, name in formulas.quantiles.items()}
-    found = {name: [[each.found[want, slot] for slot in slots] for each in readings] for name, want in names.items()}
+    found = {
+        name: [[each.found[want, slot] for slot in slots] for each in readings]
+        for name, want in names.items()
+    }
 
     def gathered(name: str, field: str) -> Floats:
         rows = [[getattr(reading, field) for reading in point] for point in found[name]]
         return np.array([[blank if each is None else each for each in row] for row in rows])
 
     means = {name: gathered(name, "value") for name in names}
-    values = {**formulas.constants, **means} | {f"shift {row}": np.zeros(()) for row in range(len(request.probes))}
+    values = {**formulas.constants, **means} | {
+        f"shift {row}": np.zeros(()) for row in range(len(request.probes))
+    }
     zeros, answers = np.zeros((len(readings), len(slots))), []
     with np.errstate(all="ignore"):
         for index, answer in enumerate(formulas.answers):
@@ -111,12 +116,17 @@ def combinations(formulas: Formulas, request: Request, readings: list[Readings])
                 own = gathered(name, "errors")
                 errors += np.where(own > 0, np.nan_to_num(np.abs(slope), nan=np.inf)[..., None] * own, 0.0)
                 if len(slopes) == 1 and (slope == 1).all() and np.array_equal(value, means[name]):
-                    variance, draws = gathered(name, "variance"), gathered(name, "draws")[..., : draws.shape[-1]]
+                    variance, draws = (
+                        gathered(name, "variance"),
+                        gathered(name, "draws")[..., : draws.shape[-1]],
+                    )
                 elif draws.size:
                     draws += slope[..., None] * (gathered(name, "draws") - means[name][..., None])
             answers.append((value, np.moveaxis(errors, -1, 0), variance, draws))
     every, errors, variances, draws = zip(*answers, strict=True)
-    return Combinations(np.array(every), np.stack(errors, axis=1), np.array(variances), np.array(draws[: formulas.wanted]))
+    return Combinations(
+        np.array(every), np.stack(errors, axis=1), np.array(variances), np.array(draws[: formulas.wanted])
+    )
 
 
 def allowed_error(values: Floats, accuracy: Accuracy | None) -> Floats:
@@ -128,7 +138,10 @@ def allowed_error(values: Floats, accuracy: Accuracy | None) -> Floats:
 
 
 def unmet(answers: Answers, accuracy: Accuracy | None) -> Mask:
-    return ~(answers.half_width <= np.maximum(allowed_error(answers.values, accuracy), NOTHING * (answers.values == 0)))
+    return ~(
+        answers.half_width
+        <= np.maximum(allowed_error(answers.values, accuracy), NOTHING * (answers.values == 0))
+    )
 
 
 def refined(
@@ -158,7 +171,9 @@ def refined(
         if cost > _SEARCH / 3 and earlier is not None:
             needy &= ~is_blank | (fineness.tolerance > 1e-20)
         if earlier is not None:  # more of the same must have helped
-            needy &= ~(own.half_width > earlier.half_width / 2) | (answers.half_width >= np.abs(answers.values))
+            needy &= ~(own.half_width > earlier.half_width / 2) | (
+                answers.half_width >= np.abs(answers.values)
+            )
         finer = _finer(fineness, answers, needy, goal)
         if not is_checked:
             finer = finer._replace(tolerance=min(finer.tolerance, fineness.tolerance / 100))
@@ -170,7 +185,9 @@ def refined(
 def _finer(fineness: Fineness, answers: Answers, needy: Mask, goal: Accuracy | None) -> Fineness:
     allowed = np.maximum(allowed_error(answers.values, goal)[needy], 1e-300)
     with np.errstate(all="ignore"):
-        truncation, stepping = np.nan_to_num(answers.errors[:, needy] / allowed, nan=np.inf).max(axis=1, initial=0.0)
+        truncation, stepping = np.nan_to_num(answers.errors[:, needy] / allowed, nan=np.inf).max(
+            axis=1, initial=0.0
+        )
     tolerance, precision = fineness
     if truncation > 0.5:
         tolerance = max(tolerance * min(0.01, 0.1 / truncation), min(tolerance**2, tolerance * 1e-10), FINEST)

@@ -89,6 +89,9 @@ class Group:
         return int(np.cumsum([changes.get(each.action, 0) for each in self.agenda]).max(initial=0))
 
     def check(self) -> None:
+        for each in (self.quantities[index] for index in self.lags):
+            if any(name.startswith(BEFORE) for name in each.names):
+                raise Unsolvable(f"an increment that is read with a lag ({each.probe.text})")
         for want in self.wanted:
             own = [self.quantities[index] for index in _rows(want)]
             if want.given is not None and own[-1].accrues:
@@ -97,8 +100,8 @@ class Group:
                 is_alone = len(own) == 1 + (want.given is not None) and not self.memory
                 for each in (each for each in own if each.accrues and not (each.is_clock and is_alone)):
                     raise Unsolvable(f"the {'joint ' * each.is_clock}law of the {each.probe.text}")
-            elif len(want.rows) == 2 and want.rows[1] in self.lags and (own[0].accrues or self.memory):
-                raise Unsolvable(f"a covariance with a lag of the {own[0].probe.text}")
+            elif len(want.rows) == 2 and want.rows[1] in self.lags and own[0].accrues:
+                raise Unsolvable(f"a covariance with a lag whose first statistic is the {own[0].probe.text}")
 
 
 @dataclass
@@ -122,7 +125,9 @@ class Request:
         if reason := refusal(self.ensemble.network):
             raise Unsolvable(reason)
         for row in self.ensemble.drawn:
-            raise Unsolvable(f"a value that each path draws from a distribution ({self.ensemble.network.names[row]})")
+            raise Unsolvable(
+                f"a value that each path draws from a distribution ({self.ensemble.network.names[row]})"
+            )
         self.groups = [*self._grouped(ended=False), *self._grouped(ended=True)]
         for group in self.groups:
             group.check()

@@ -37,7 +37,9 @@ def directions(request: Request) -> int:
 
 
 def _extras(group: Group) -> int:
-    peaks = [each for each in group.peaks.values() if not (isinstance(each, Call) and each.function in LOGICAL)]
+    peaks = [
+        each for each in group.peaks.values() if not (isinstance(each, Call) and each.function in LOGICAL)
+    ]
     return len(peaks) + len(group.memory)
 
 
@@ -46,7 +48,7 @@ def forecast(request: Request, network: Network, snapshots: Snapshots, events: f
     own, points, sizes = request.ensemble.network, snapshots.states.shape[3], []
     for group in request.groups:
         rows = [row for row in group.reads if row < own.counted]
-        channels = np.count_nonzero(own.stoichiometry.table(rows).any(axis=0)) if rows else 0
+        channels = int(own.stoichiometry.table(rows).any(axis=0).sum()) if rows else 0
         channels += 100 * len(own.kinetics.bursts)
         states = snapshots.states[[network.row_of[own.names[row]] for row in rows]]
         widths = [
@@ -54,7 +56,9 @@ def forecast(request: Request, network: Network, snapshots: Snapshots, events: f
             for point in np.unique(np.linspace(0, points - 1, 3).astype(int))
         ]
         ends = request.settles or request.times[group.slots[-1]] == FOR_EVER
-        sizes.append(np.mean([_size(each, snapshots.times, channels, events, ends) for each in widths], axis=0))
+        sizes.append(
+            np.mean([_size(each, snapshots.times, channels, events, ends) for each in widths], axis=0)
+        )
         sizes[-1][1] *= 1 + sum(each.accrues for each in group.quantities.values()) + own.time_dependent
     pool = len(np.unique(request.ensemble.start(np.arange(request.ensemble.own_paths or 1)), axis=1).T)
     pool = pool if any(row >= own.counted and len(v) > 1 for row, v in request.ensemble.varied.items()) else 1
@@ -63,7 +67,7 @@ def forecast(request: Request, network: Network, snapshots: Snapshots, events: f
 
 
 def _widths(counts: Floats, extras: int) -> list[float]:
-    """The states along each direction in which `counts` (row, path) vary, given those before it. The widest is first."""
+    """The states along each direction in which `counts` (row, path) vary, given those before it, widest first."""
     left, widths = counts - counts.mean(axis=1, keepdims=True), list[float]()
     while left.size and len(widths) < _MOST_SPREADS:
         variances = np.square(left).mean(axis=1)

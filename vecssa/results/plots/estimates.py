@@ -24,6 +24,7 @@ def _outputs(result: xr.Dataset) -> xr.Dataset:
 
 def _title(result: xr.Dataset) -> str:
     interval = f"{100 * result.attrs.get('confidence', 0.95):g}% interval"
+    interval = "error bound" if "states" in result.attrs else interval
     ends = "time" in result.dims and result["time"][-1] == np.inf
     return canvas.joined(
         canvas.when(result), interval, canvas.censored(result), "dashed in the end" * bool(ends)
