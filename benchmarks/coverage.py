@@ -23,6 +23,7 @@ import vecssa as vs
 from benchmarks.timing import print_table
 from tests.laws import exact_law
 from vecssa.estimators.controls.adjoint import AdjointWeights
+from vecssa.estimators.planning.rival import left_out
 
 R = vs.Reaction
 LEAST = 0.92
@@ -74,7 +75,7 @@ def problems() -> dict[str, tuple[Callable[..., xr.Dataset], float]]:
 
 
 def _run(call: Callable[..., xr.Dataset], seed: int) -> tuple[float, float]:
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), left_out():  # the master equation would solve these, and run no sampler
         warnings.simplefilter("ignore", vs.VecssaWarning)
         result = call(seed=seed, progress=False)
     return float(result["estimate"]), float(result["half_width"])

@@ -20,6 +20,7 @@ from benchmarks.peers import PEERS, QUICK_TO_BUILD, fastest_peer
 from benchmarks.scalar import Unsupported
 from benchmarks.timing import interleave, paths_within, timed
 from benchmarks.workloads import Problem, Workload, spatial, well_mixed
+from vecssa.estimators.planning.rival import left_out
 from vecssa.kernels.exact.stretch import Stretch
 from vecssa.kernels.network.large_arrays import evaluate_with_numexpr
 from vecssa.kernels.network.program import Program
@@ -167,7 +168,7 @@ def by_tolerance(problem: Problem, end: float, scale: Scale) -> xr.Dataset:
     for row, keywords in zip(seconds, ways.values(), strict=True):
         for index, rtol in enumerate(tolerances):
             call = partial(vs.estimate, problem.model, problem.watch, end, rtol=rtol, seed=1, progress=False)
-            with warnings.catch_warnings():
+            with warnings.catch_warnings(), left_out():
                 warnings.simplefilter("ignore", vs.VecssaWarning)
                 spent, result = timed(partial(call, max_seconds=max(8, 2 * scale.seconds), **keywords))
             row[index] = spent if result["converged"] else np.nan

@@ -130,7 +130,7 @@ def _whole_jumps(formula: Expression, network: Network) -> Integers | None:
             waiting.append((node.arguments[1], factor * int(node.arguments[0].value)))  # type: ignore[union-attr]
         else:
             return None
-    if not weights or max(weights) >= network.counted:
+    if not weights or max(weights) >= network.counted or network.kinetics.bursts:
         return None
     jumps = network.stoichiometry.matrix[list(weights)].T @ np.array([*weights.values()], np.float64)
     return np.append(jumps, 0).astype(np.int16) if np.abs(jumps).max(initial=0) < 1 << 15 else None
