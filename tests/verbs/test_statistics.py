@@ -281,3 +281,17 @@ def test_statistics_stream_as_they_are_computed():
     call = {"paths": 30, "statistics": {"new": "increment(X)"}, "until": "X > 25", "seed": 1}
     lazy = vs.simulate(BIRTHS, [1, 2, 3], chunks={"time": 1}, **call)
     xr.testing.assert_identical(lazy.compute(), vs.simulate(BIRTHS, [1, 2, 3], **call))
+
+
+def test_a_maximum_and_a_minimum_count_whole_bursts():
+    model = vs.Model({"X": 5}, [R("-> X", rate=2, burst="geometric(3)"), R("X ->", rate=1)])
+    log = vs.simulate(
+        model,
+        3,
+        paths=20,
+        every_event=True,
+        statistics={"high": vs.Maximum("X"), "low": vs.Minimum("X")},
+        seed=1,
+    )
+    np.testing.assert_array_equal(log["high"], log["X"].max("event"))
+    np.testing.assert_array_equal(log["low"], log["X"].where(log["X"] >= 0).min("event"))
