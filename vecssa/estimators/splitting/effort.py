@@ -1,8 +1,7 @@
 """Where particles are of most use: when to resample, how many to keep, and at what depths.
 
-A pilot's moves between depths are read as a Markov chain, and solved backwards for the chance of the target. The
-variance is least when particles go as weight times the spread that the next stage gives that chance (Aristoff and
-Zuckerman, 2020). The chain is only a sketch of the model, so that rule is smoothed, and some effort goes everywhere.
+The chain of a pilot's bands is only a sketch of the model, so what it asks for is smoothed, and some effort goes
+everywhere.
 """
 
 from __future__ import annotations
@@ -12,30 +11,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from vecssa.estimators.splitting.bands import Bands
 from vecssa.estimators.splitting.particles import STAGE_WORK
 from vecssa.estimators.splitting.strata import edges_of
 from vecssa.kernels.arrays import Floats
 
-_LANES_PER_BIN = 24
 _CELLS = 64  # of depth
 _EVERYWHERE = 0.2  # the share of particles that is spread evenly over depths
 _FEWEST = 0.25  # particles at a stage, as a share of the most
 _BEYOND = 3.0  # the depth that is covered beyond that of the target
 _STAGE_VARIANCE = 0.7  # of the chance's relative change, up to which stages are joined
-
-
-@dataclass(frozen=True)
-class Move:
-    """One stage of a pilot: its strata's `edges`, and its counted `work` for a lane.
-
-    `arrival` (system, stratum) is each particle's next depth: infinite if it met the target, and NaN if it never
-    can. `left` (system) is the weight that the systems had.
-    """
-
-    edges: Floats
-    arrival: np.ndarray
-    left: Floats
-    work: float
 
 
 @dataclass(frozen=True)
@@ -60,26 +45,15 @@ class Effort:
         return edges_of(self.depths, self.cumulative[stage], max(2, round(particles * self.shares[stage])))
 
 
-def _spreads(moves: Sequence[Move], depths: Floats) -> tuple[Floats, Floats, float]:
-    """Weight times the spread of the chance, over (stage, cell); each stage's relative variance; and the chance."""
-    spreads, variances = np.zeros((len(moves), depths.size - 1)), np.zeros(len(moves))
-    bounds, chances = np.zeros(1), np.zeros(1)
-    for stage, move in reversed(list(enumerate(moves))):
-        systems, strata = move.arrival.shape
-        firsts = np.arange(0, strata, min(max(-(-_LANES_PER_BIN // systems), strata // 48), strata))
-        later = chances[::-1].take(bounds[::-1].searchsorted(move.arrival, "right") - 1, mode="clip")
-        later = np.where(move.arrival == np.inf, 1.0, np.where(np.isnan(move.arrival), 0.0, later))
-        widths = np.diff(move.edges)
-        mass = np.add.reduceat(widths, firsts) + 1e-300
-        chances, squares = (np.add.reduceat(each.mean(axis=0) * widths, firsts) / mass for each in (later, later**2))
-        bounds = -np.log(move.edges[np.append(firsts[1:], strata)])
-        spread = np.sqrt(np.maximum(squares - chances**2, 0.0))
-        effort = mass * spread * move.left.mean()
-        deepest = max(depths[-1], bounds[0] + 1)
-        shallower = np.append(0.0, effort[::-1].cumsum())
-        spreads[stage] = np.diff(np.interp(depths, np.append(bounds[::-1], min(deepest, bounds[0] + 2)), shallower))
-        variances[stage] = (effort.sum() / (effort @ (chances / (spread + 1e-300)) + 1e-300)) ** 2
-    return spreads, variances, float(mass @ chances)
+def _need_by_depth(bands: Bands, depths: Floats) -> Floats:
+    """Over the cells between `depths`."""
+    bounds = np.append(bands.bounds[::-1], bands.bounds[0] + 2)
+    return np.diff(np.interp(depths, bounds, np.append(0.0, bands.need[::-1].cumsum())))
+
+
+def _relative_variance(bands: Bands) -> float:
+    """Of the change that a stage makes to the chance, where particles are needed."""
+    return float(bands.need @ np.minimum(bands.spread / (bands.chance + 1e-300), 3.0) ** 2 / (bands.need.sum() + 1e-300))
 
 
 def _smoothed(values: Floats, reach: float, axis: int) -> Floats:
@@ -99,11 +73,12 @@ def _joined(variances: Floats, works: Floats) -> np.ndarray:
     return np.array(kept)
 
 
-def plan_effort(times: Floats, moves: Sequence[Move], found: float) -> Effort:
-    """From a pilot that `found` the target with that probability."""
+def plan_effort(times: Floats, stages: Sequence[Bands], works: Floats, found: float) -> Effort:
+    """From a pilot that `found` the target with that probability. `works` are its stages', for a lane."""
     depths = np.linspace(0.0, _BEYOND - np.log(min(found, 1.0)), _CELLS + 1)
-    spreads, variances, chance = _spreads(moves, depths)
-    works, reach = np.array([move.work for move in moves]), max(0.02 * len(moves), 0.5)
+    spreads = np.array([_need_by_depth(bands, depths) for bands in stages])
+    variances = np.array([_relative_variance(bands) for bands in stages])
+    chance, reach = float(stages[0].mass @ stages[0].chance), max(0.02 * len(stages), 0.5)
     totals = spreads.sum(axis=1) / max(chance, 1e-300)
     kept = _joined(_smoothed(variances, reach, 0), works)
     shapes = spreads / (spreads.sum(axis=1, keepdims=True) + 1e-300)

@@ -8,17 +8,18 @@ and it is made on the particles that are nearing the target, not on the typical 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
+from vecssa.estimators.splitting.bands import Bands
 from vecssa.estimators.splitting.target import Target
 from vecssa.kernels.arrays import Floats, Integers
 from vecssa.kernels.network.reach import upstream
 from vecssa.model.expression import TIME
 
 _MOST_FEATURES = 40
-_HORIZONS = 10  # later times at which the condition may be met, that a stage compares
+_BANDS, _BETWEEN_BANDS = 24, 0.02
 _RIDGE = 1e-5
 _FEW_LANES = 3.0  # a count that differs in no more lanes than this has little say
 
@@ -67,21 +68,27 @@ class Features:
 
 @dataclass(frozen=True)
 class LinearStage:
-    """Features go to `slopes @ features + offset`, plus noise of covariance `noise`. They had the mean `centre`."""
+    """Features go to `slopes @ features + offset`, plus noise of covariance `noise`."""
 
     slopes: Floats
     offset: Floats
     noise: Floats
-    centre: Floats
 
     @classmethod
-    def fitted(cls, before: Floats, after: Floats) -> LinearStage:
-        """By least squares on the changes, so that a feature that the cloud says nothing of is taken to persist."""
+    def fitted(cls, before: Floats, after: Floats, systems: int) -> LinearStage:
+        """By least squares on the changes, so that a feature that the cloud says nothing of is taken to persist.
+
+        Each system's lanes are in order of depth. The cloud is a long curve, whose bends a plain fit would take
+        for the effect of whichever feature bends with it. So contrasts between neighbours count for more.
+        """
         size, lanes = before.shape
         both = np.vstack([before, after - before])
         means = both.mean(axis=1)
         both -= means[:, None]
-        moments = both @ both.T
+        bands = min(_BANDS, lanes // systems)
+        firsts = np.arange(bands + 1) * (lanes // systems) // bands
+        sums = np.add.reduceat(both.reshape(2 * size, systems, -1).sum(axis=1), firsts[:-1], axis=1)
+        moments = both @ both.T - (1 - _BETWEEN_BANDS) * (sums / (systems * np.diff(firsts))) @ sums.T
         own, cross = moments[:size, :size], moments[:size, size:]
         spread = own.diagonal()
         whole = (before[:, :8] == np.rint(before[:, :8])).all(axis=1)
@@ -91,69 +98,71 @@ class LinearStage:
         change = (np.linalg.solve(scaled, cross * scale[:, None]) * scale[:, None]).T
         explained = change @ cross
         noise = (moments[size:, size:] - explained - explained.T + change @ own @ change.T) / lanes
-        return cls(change + np.eye(size), means[size:] - change @ means[:size], noise, means[:size])
+        return cls(change + np.eye(size), means[size:] - change @ means[:size], noise)
+
+    def before(self, forecasts: Floats) -> Floats:
+        """Forecasts (..., slopes + offset + variance) from the features at its end, as ones from its start."""
+        slopes, earlier = forecasts[..., :-2], forecasts.copy()
+        earlier[..., :-2] = slopes @ self.slopes
+        earlier[..., -2] += slopes @ self.offset
+        earlier[..., -1] += np.maximum(((slopes @ self.noise) * slopes).sum(axis=-1), 0.0)
+        largest = np.abs(earlier[..., :-1]).max()
+        if largest > 1e50:  # only ratios matter, and unstable maps must not overflow
+            earlier /= largest
+            earlier[..., -1] /= largest
+        return earlier
 
 
+@dataclass(frozen=True)
 class Importance:
-    """Gives each lane's distance from the target on each route. With no `stages`, that is the margin itself."""
+    """Gives each lane's distance from the target on each route. With no `forecasts`, that is the margin itself.
 
-    def __init__(
-        self, features: Features, times: Sequence[float] = (), stages: Sequence[LinearStage] = ()
-    ) -> None:
-        self.features, self._times = features, np.array(times[: len(stages)])
-        self._forecasts = _forecasts(features, times, stages) if stages else []
+    `forecasts` (stage, margin, feature + 1) holds the slopes and offset of a standard score at each of `times`. If
+    `hedged`, the margins themselves are further routes, which keeps a front going where a forecast misleads.
+    """
+
+    features: Features
+    times: Floats = field(default_factory=lambda: np.empty(0))
+    forecasts: Floats = field(default_factory=lambda: np.empty(0))
+    hedged: bool = False
 
     def __call__(self, state: Floats, time: float) -> Floats:
         """Over (route, lane). Between the pilot's stages the later one serves, which has no more time left."""
-        target, stage = self.features.target, int(self._times.searchsorted(time * (1 - 1e-12)))
-        if stage == len(self._forecasts):
-            return _by_route(-target.margins(state)[None], target.routes)
-        slopes, offsets = self._forecasts[stage]
-        scores = slopes.reshape(offsets.size, -1) @ self.features(state)
-        return _by_route(scores.reshape(*offsets.shape, -1) + offsets[..., None], target.routes)
+        target, stage = self.features.target, int(self.times.searchsorted(time * (1 - 1e-12)))
+        if stage == self.times.size:
+            return _by_route(-target.margins(state), target.routes)
+        values, forecast = self.features(state), self.forecasts[stage]
+        found = _by_route(forecast[:, :-1] @ values + forecast[:, -1:], target.routes)
+        return np.vstack([found, _by_route(-values[: len(forecast)], target.routes)]) if self.hedged else found
+
+    @classmethod
+    def fitted(
+        cls, features: Features, times: Floats, stages: Sequence[LinearStage], bands: Sequence[Bands]
+    ) -> Importance:
+        """Each forecast is for when the target is met, as the paths that meet it from each band do.
+
+        For a stage after which the pilot never met it, any later time is taken to be as likely as another.
+        """
+        size, by_then = len(stages[0].offset), features.target.by_then
+        now = np.eye(features.margins, size + 2)[None]  # slopes, an offset and a variance
+        by_band, evenly, found = now, now, []
+        for index in reversed(range(len(stages))):
+            stage, own = stages[index], bands[index]
+            share = by_then * (times[index + 1] - times[index]) / (times[-1] - times[index])
+            evenly = stage.before((1 - share) * evenly + share * now)
+            if by_then and own.need.any():
+                by_band = stage.before(np.tensordot(own.onward, np.concatenate([by_band, now]), 1))
+                forecast = np.tensordot(own.need / own.need.sum(), by_band, 1)
+            else:
+                by_band, forecast = evenly.repeat(own.mass.size, 0), evenly[0]
+            spread = np.maximum(np.sqrt(forecast[:, -1:]), 1e-9 * np.abs(forecast[:, :-1]).max(axis=1, keepdims=True))
+            found.append(np.nan_to_num(-forecast[:, :-1] / spread))
+        return cls(features, times[:-1], np.array(found[::-1]))
 
 
 def _by_route(scores: Floats, routes: Sequence[Sequence[int]]) -> Floats:
-    """From standard scores (horizon, margin, lane): a route needs all of its margins, at any one horizon."""
-    found = []
-    for route in routes:
-        own = scores[:, route[0] : route[-1] + 1]
-        if len(route) > 1:
-            own = np.sqrt((np.maximum(own, 0) ** 2).sum(axis=1, keepdims=True)) + own.max(1, keepdims=True).clip(
-                max=0
-            )
-        found.append(own[:, 0].min(axis=0))
-    return np.array(found)
-
-
-def _forecasts(
-    features: Features, times: Sequence[float], stages: Sequence[LinearStage]
-) -> list[tuple[Floats, Floats]]:
-    """For each stage, the slopes (horizon, margin, feature) and offsets of the standard scores."""
-    target, size = features.target, len(stages[0].offset)
-    # A forecast is a row of slopes, an offset and a standard deviation, of which only the ratios matter.
-    fresh = np.eye(features.margins, size + 2)[None]
-    kept, horizons, found = fresh[:0], np.empty(0), []
-    for index in reversed(range(len(stages))):
-        stage = stages[index]
-        if target.by_then or not horizons.size:
-            kept, horizons = np.concatenate([fresh, kept]), np.append(times[index + 1], horizons)
-        slopes = kept[..., :size]
-        variance = kept[..., -1] ** 2 + np.maximum(((slopes @ stage.noise) * slopes).sum(axis=-1), 0.0)
-        kept = np.dstack([slopes @ stage.slopes, kept[..., size] + slopes @ stage.offset, np.sqrt(variance)])
-        kept /= np.abs(kept).max(axis=-1, keepdims=True) + 1e-300
-        scores = -kept[..., :-1] / np.maximum(kept[..., -1:], 1e-9)
-        found.append((np.ascontiguousarray(scores[..., :size]), scores[..., size]))
-        if horizons.size > _HORIZONS:
-            at_centre = (scores[..., :size] @ stage.centre + scores[..., size]).max(axis=1)
-            stays = np.arange(horizons.size) != _least_needed(horizons - times[index], at_centre)
-            kept, horizons = kept[stays], horizons[stays]
-    return found[::-1]
-
-
-def _least_needed(ahead: Floats, scores: Floats) -> int:
-    """The horizon that leaves the least gap on a log scale. The most promising one stays, as does the last."""
-    gaps = np.log(ahead[2:] / ahead[:-2])
-    if 0 < (best := int(scores.argmin())) <= gaps.size:
-        gaps[best - 1] = np.inf
-    return 1 + int(gaps.argmin())
+    """From standard scores (margin, lane). A route needs all of its margins."""
+    if len(scores) == len(routes):
+        return scores
+    owns = [scores[route] for route in routes]
+    return np.array([np.linalg.norm(own.clip(min=0), axis=0) + own.max(axis=0).clip(max=0) for own in owns])

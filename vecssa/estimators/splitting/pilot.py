@@ -7,7 +7,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from vecssa.estimators.splitting.effort import Effort, Move, plan_effort
+from vecssa.estimators.splitting.effort import Effort, plan_effort
+from vecssa.estimators.splitting.bands import Move, solve_bands
 from vecssa.estimators.splitting.importance import Features, Importance, LinearStage
 from vecssa.estimators.splitting.particles import Particles
 from vecssa.estimators.splitting.strata import depths_of, ranked
@@ -76,10 +77,10 @@ class Pilot:
         while not particles.finished:
             now, edges = particles.now, self.effort.edges(particles.now, self.count)
             particles.resample(order, ahead, edges)
-            before, left, work = features(particles.state), particles.weights.sum(axis=1), particles.run.work
+            before, left, work = features(particles.state), float(particles.weights.sum()) / self.systems, particles.run.work
             particles.advance_to(target.end if now + 1.3 * length >= target.end else now + length)
             self.times.append(particles.now)
-            self.stages.append(LinearStage.fitted(before, features(particles.state)))
+            self.stages.append(LinearStage.fitted(before, features(particles.state), self.systems))
             order, ahead = particles.ranked(self.importance(particles.state, particles.now))
             arrival = depths_of(order, ahead).reshape(self.systems, -1)
             live = (particles.weights > 0) & (not particles.finished)
