@@ -19,6 +19,7 @@ from vecssa.methods.next_reaction import NextReaction
 from vecssa.methods.partitioned_leap import PartitionedLeap
 from vecssa.methods.r_leap import RLeap
 from vecssa.methods.reduced import Reduced
+from vecssa.methods.splitting import Splitting
 from vecssa.methods.tau_leap import TauLeap
 from vecssa.model.event import Event
 from vecssa.model.graph import Graph
@@ -90,6 +91,7 @@ __all__ = [
     "SimulationError",
     "SpatialModel",
     "SplitPropensity",
+    "Splitting",
     "Table",
     "TauLeap",
     "TimeAverage",

@@ -14,6 +14,7 @@ from vecssa.estimators.multilevel import Multilevel
 from vecssa.estimators.planner import prepare
 from vecssa.estimators.planning.plan import Plan
 from vecssa.estimators.question import Question
+from vecssa.estimators.splitting.run import SplittingRun, check_splitting, is_splitting
 from vecssa.execution.runner import Runner
 
 
@@ -71,6 +72,7 @@ class Solution:
         restore: Callable[[Driver], None] | None = None,
     ) -> Solution:
         """Call inside the runner's context. `restore` fills the levels from an earlier result."""
+        check_splitting(self.question, ladder, control_variates)
         if ladder is not None and control_variates is not None:
             ladder = replace(ladder, control_variates=control_variates and (ladder.control_variates or True))
         plan = prepare(
@@ -94,7 +96,12 @@ class Solution:
         question = self.question
         units, demanded = question.reported_units(), question.demanded
         driver = Driver(units, self.seed, self.runner, self.keep, report=question.reported, demanded=demanded)
-        run = LadderRun(question, plan.ladder, driver, plan.controls, plan.in_time)
+        run: LadderRun
+        if is_splitting(plan.ladder):
+            run = SplittingRun(question, plan.ladder, driver, plan.schemes)
+        else:
+            run = LadderRun(question, plan.ladder, driver, plan.controls, plan.in_time)
+        driver = run.driver
         driver.risks = plan.risks
         if restore:
             restore(driver)

@@ -23,6 +23,7 @@ class Purpose(IntEnum):
     INFERENCE = 4
     DIFFERENCES = 5
     BINS = 6
+    SPLITTING = 18
 
 
 def resolve_seed(seed: Seed) -> int:

@@ -8,6 +8,7 @@ from vecssa.estimators.controls.calibrated import Calibrated
 from vecssa.estimators.multilevel import Multilevel
 from vecssa.estimators.rare.risks import Risks
 from vecssa.estimators.samplers import Samples
+from vecssa.estimators.splitting.sampler import Schemes
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,7 @@ class Plan:
     reserve: Plan | None = None
     fallback: Plan | None = None
     work: float | None = None
+    schemes: Schemes | None = None  # of splitting, by output
 
 
 @dataclass(frozen=True)

@@ -42,7 +42,7 @@ class Bands:
 
     @property
     def need(self) -> Floats:
-        """The variance is least when particles are shared out like this (Aristoff and Zuckerman, 2020)."""
+        """The stage adds least variance when particles are shared out like this, as in any stratified sample."""
         return self.mass * self.spread
 
 

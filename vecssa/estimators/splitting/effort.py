@@ -19,7 +19,7 @@ from vecssa.kernels.arrays import Floats
 _CELLS = 64  # of depth
 _EVERYWHERE = 0.2  # the share of particles that is spread evenly over depths
 _FEWEST = 0.25  # particles at a stage, as a share of the most
-_BEYOND = 3.0  # the depth that is covered beyond that of the target
+_BEYOND = 2.5  # the depth that is covered beyond that which seems to be needed
 _STAGE_VARIANCE = 0.7  # of the chance's relative change, up to which stages are joined
 
 
@@ -51,6 +51,12 @@ def _need_by_depth(bands: Bands, depths: Floats) -> Floats:
     return np.diff(np.interp(depths, bounds, np.append(0.0, bands.need[::-1].cumsum())))
 
 
+def _deepest_need(stages: Sequence[Bands]) -> float:
+    """An event that has many chances to happen is, at any one time, deeper than its probability says."""
+    bounds, need = (np.concatenate([getattr(bands, name) for bands in stages]) for name in ("bounds", "need"))
+    return float(np.quantile(bounds, 0.995, weights=need, method="inverted_cdf")) if need.any() else 0.0
+
+
 def _relative_variance(bands: Bands) -> float:
     """Of the change that a stage makes to the chance, where particles are needed."""
     return float(bands.need @ np.minimum(bands.spread / (bands.chance + 1e-300), 3.0) ** 2 / (bands.need.sum() + 1e-300))
@@ -73,9 +79,9 @@ def _joined(variances: Floats, works: Floats) -> np.ndarray:
     return np.array(kept)
 
 
-def plan_effort(times: Floats, stages: Sequence[Bands], works: Floats, found: float) -> Effort:
+def plan_effort(times: Floats, stages: Sequence[Bands], works: Floats, found: float, end: float) -> Effort:
     """From a pilot that `found` the target with that probability. `works` are its stages', for a lane."""
-    depths = np.linspace(0.0, _BEYOND - np.log(min(found, 1.0)), _CELLS + 1)
+    depths = np.linspace(0.0, _BEYOND + max(_deepest_need(stages), -np.log(min(found, 1.0))), _CELLS + 1)
     spreads = np.array([_need_by_depth(bands, depths) for bands in stages])
     variances = np.array([_relative_variance(bands) for bands in stages])
     chance, reach = float(stages[0].mass @ stages[0].chance), max(0.02 * len(stages), 0.5)
@@ -90,4 +96,4 @@ def plan_effort(times: Floats, stages: Sequence[Bands], works: Floats, found: fl
     shares = np.clip(shares / (np.quantile(shares, 0.9) + 1e-300), _FEWEST, 1.0)
     cumulative = np.pad(shapes.cumsum(axis=1), ((0, 0), (1, 0)))
     variance = float((stage_variances / shares).sum())
-    return Effort(np.append(times[kept], times[-1]), depths, cumulative, shares, variance)
+    return Effort(np.append(times[kept], end), depths, cumulative, shares, variance)
