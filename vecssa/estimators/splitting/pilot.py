@@ -37,7 +37,7 @@ class Pilot:
     def run(self, rng: np.random.Generator) -> Pilot:
         features, target = self.importance.features, self.importance.features.target
         self.particles = particles = Particles(target, self.systems, self.count, rng)
-        length = shortest = target.end / self.most_stages
+        length = target.end / self.most_stages
         order, ahead = particles.ranked(self.importance(particles.state, 0.0))
         self.times.append(0.0)
         while not particles.finished:
@@ -54,15 +54,19 @@ class Pilot:
             arrival = np.where(particles.hit, np.inf, np.where(live, arrival, np.nan)).astype(np.float32)
             self.moves.append(Move(edges, arrival, left, (particles.run.work - work) / arrival.size))
             self._look(particles)
-            length = max(self._next_length(particles.now - now, moved), shortest)
+            length = self._next_length(particles.now - now, moved)
         return self
 
     def _next_length(self, length: float, moved: Floats) -> float:
         """So that particles change places by about `_MIXING`, but have the time for a firing."""
         particles, mixing = self.particles, float(np.mean(np.minimum(moved**2, 25.0))) if moved.size else 0.0
         wanted = length * min(max((_MIXING**2 / (mixing + 1e-9)) ** 0.5, 0.6), 2.0)
-        target = particles.target
-        wanted = min(wanted, target.end / _FEWEST_STAGES, np.inf if target.by_then else (target.end - particles.now) / 3)
+        target, left = particles.target, particles.target.end - particles.now
+        if target.by_then:
+            wanted = max(wanted, target.end / self.most_stages)
+        else:  # only the last stretch of time may matter
+            wanted = max(min(wanted, left / 3), 8 * max(left, 1e-5 * target.end) / self.most_stages)
+        wanted = min(wanted, target.end / _FEWEST_STAGES)
         return max(wanted, min(length / (particles.events + 1e-9), 2 * length, target.end / _FEWEST_STAGES))
 
     def _look(self, particles: Particles) -> None:
