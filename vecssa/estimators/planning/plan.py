@@ -8,7 +8,7 @@ from vecssa.estimators.controls.calibrated import Calibrated
 from vecssa.estimators.multilevel import Multilevel
 from vecssa.estimators.rare.risks import Risks
 from vecssa.estimators.samplers import Samples
-from vecssa.estimators.splitting.sampler import Schemes
+from vecssa.estimators.splitting.scheme import Schemes
 
 
 @dataclass(frozen=True)

@@ -17,11 +17,13 @@ class Move:
     """One stage of a pilot: its strata's `edges`, and its counted `work` for a lane.
 
     `arrival` (system, stratum) is each particle's next depth: infinite if it met the target, and NaN if it never
-    can. `left` is the weight that the systems had, on average.
+    can. `ratios` multiplied the weights, if reactions were hurried. `left` is the weight that the systems had, on
+    average.
     """
 
     edges: Floats
     arrival: np.ndarray
+    ratios: Floats | None
     left: float
     work: float
 
@@ -54,13 +56,22 @@ def solve_bands(moves: Sequence[Move]) -> list[Bands]:
         size = min(max(-(-_LANES_PER_BAND // systems), -(-strata // _MOST_BANDS)), strata)
         band, count, later = np.arange(strata) // size, -(-strata // size), np.append(chance, [1.0, 0.0])
         to = np.minimum((-bounds).searchsorted(-move.arrival), chance.size - 1)
-        to = np.where(move.arrival == np.inf, chance.size, np.where(np.isnan(move.arrival), chance.size + 1, to))
+        to = np.where(
+            move.arrival == np.inf, chance.size, np.where(np.isnan(move.arrival), chance.size + 1, to)
+        )
         weights = np.tile(np.diff(move.edges) / systems, systems)
-        flows = np.bincount((band * later.size + to).reshape(-1), weights, count * later.size).reshape(count, -1)
-        mass = flows.sum(axis=1)
-        flows /= mass[:, None] + 1e-300
-        chance, bounds = flows @ later, -np.log(move.edges[np.minimum(np.arange(1, count + 1) * size, strata)])
-        spread = np.sqrt(np.maximum(flows @ later**2 - chance**2, 0.0))
+        cells, mass = (band * later.size + to).reshape(-1), np.bincount(band, np.diff(move.edges))
+        ratios = 1.0 if move.ratios is None else move.ratios.reshape(-1)
+        flows, squares = (
+            np.bincount(cells, weights * each, count * later.size).reshape(count, -1)
+            / (mass[:, None] + 1e-300)
+            for each in (ratios, ratios**2)
+        )
+        chance, bounds = (
+            flows @ later,
+            -np.log(move.edges[np.minimum(np.arange(1, count + 1) * size, strata)]),
+        )
+        spread = np.sqrt(np.maximum(squares @ later**2 - chance**2, 0.0))
         onward = (flows * later / (chance[:, None] + 1e-300))[:, :-1]
         solved.append(Bands(bounds, mass * move.left, chance, spread, onward))
     return solved[::-1]

@@ -59,7 +59,11 @@ def _deepest_need(stages: Sequence[Bands]) -> float:
 
 def _relative_variance(bands: Bands) -> float:
     """Of the change that a stage makes to the chance, where particles are needed."""
-    return float(bands.need @ np.minimum(bands.spread / (bands.chance + 1e-300), 3.0) ** 2 / (bands.need.sum() + 1e-300))
+    return float(
+        bands.need
+        @ np.minimum(bands.spread / (bands.chance + 1e-300), 3.0) ** 2
+        / (bands.need.sum() + 1e-300)
+    )
 
 
 def _smoothed(values: Floats, reach: float, axis: int) -> Floats:

@@ -8,7 +8,7 @@ and it is made on the particles that are nearing the target, not on the typical 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -16,7 +16,6 @@ from vecssa.estimators.splitting.bands import Bands
 from vecssa.estimators.splitting.target import Target
 from vecssa.kernels.arrays import Floats, Integers
 from vecssa.kernels.network.reach import upstream
-from vecssa.model.expression import TIME
 
 _MOST_FEATURES = 40
 _BANDS, _BETWEEN_BANDS = 24, 0.02
@@ -24,24 +23,32 @@ _RIDGE = 1e-5
 _FEW_LANES = 3.0  # a count that differs in no more lanes than this has little say
 
 
+@dataclass(frozen=True)
 class Features:
-    """What forecasts are linear in: the margins, and then sums of the rows that can affect them."""
+    """What forecasts are linear in: the margins, and then the `rows` that can affect them, or `sums` of those."""
 
-    def __init__(self, target: Target) -> None:
+    target: Target
+    rows: Integers
+    sums: Floats | None = None
+
+    @classmethod
+    def of(cls, target: Target) -> Features:
         network, ensemble = target.ensemble.network, target.ensemble
         rows = set(upstream(network, target.margin_program.rows))
-        rows |= {network.row_of[name] for name in network.kinetics.ranges if name in network.row_of}
+        rows |= {network.row_of[name] for name in ensemble.model.parameters if name in network.row_of}
         rows |= {row for row, name in enumerate(network.names) if name.startswith(("@sent", "@came"))}
-        rows |= {*ensemble.varied, *ensemble.drawn}
-        self.target, self.margins = target, target.margin_program.outputs
-        self.rows: Integers = np.array(sorted(rows - {network.row_of.get(TIME.name)}), np.intp)
-        self.sums: Floats | None = None
+        rows |= {*ensemble.drawn, *(row for row, values in ensemble.varied.items() if len(values) > 1)}
+        return cls(target, np.array(sorted(rows), np.intp))
+
+    @property
+    def margins(self) -> int:
+        return self.target.margin_program.outputs
 
     @property
     def too_many(self) -> bool:
         return self.sums is None and self.rows.size > _MOST_FEATURES
 
-    def narrow(self, states: Sequence[Floats]) -> None:
+    def narrowed(self, states: Sequence[Floats]) -> Features:
         """Keep the rows that go most with the margins in these clouds of states, and the sums that go most."""
         slopes = []
         for state in states:
@@ -56,7 +63,8 @@ class Features:
         single = np.zeros((best.size, self.rows.size))
         single[np.arange(best.size), best] = 1.0
         weighed = correlations * np.abs(correlations) / spreads
-        self.sums = np.vstack([single, weighed / (np.abs(weighed).max(axis=1, keepdims=True) + 1e-300)])
+        weighed /= np.abs(weighed).max(axis=1, keepdims=True) + 1e-300
+        return replace(self, sums=np.vstack([single, weighed]))
 
     def __call__(self, state: Floats) -> Floats:
         """Over (feature, lane)."""
@@ -118,22 +126,33 @@ class Importance:
     """Gives each lane's distance from the target on each route. With no `forecasts`, that is the margin itself.
 
     `forecasts` (stage, margin, feature + 1) holds the slopes and offset of a standard score at each of `times`. If
-    `hedged`, the margins themselves are further routes, which keeps a front going where a forecast misleads.
+    `hedged`, the margins themselves are further routes, which keeps a front going where a forecast misleads. If it
+    `explores`, so is being unlike the other particles, which keeps those whose use does not show yet.
     """
 
     features: Features
     times: Floats = field(default_factory=lambda: np.empty(0))
     forecasts: Floats = field(default_factory=lambda: np.empty(0))
     hedged: bool = False
+    explores: bool = False
 
-    def __call__(self, state: Floats, time: float) -> Floats:
+    @property
+    def is_plain(self) -> bool:
+        return not self.times.size and not self.explores
+
+    def __call__(self, state: Floats, weights: Floats, time: float) -> Floats:
         """Over (route, lane). Between the pilot's stages the later one serves, which has no more time left."""
         target, stage = self.features.target, int(self.times.searchsorted(time * (1 - 1e-12)))
-        if stage == self.times.size:
-            return _by_route(-target.margins(state), target.routes)
-        values, forecast = self.features(state), self.forecasts[stage]
-        found = _by_route(forecast[:, :-1] @ values + forecast[:, -1:], target.routes)
-        return np.vstack([found, _by_route(-values[: len(forecast)], target.routes)]) if self.hedged else found
+        has_forecast, found = stage < self.times.size, []
+        values = self.features(state) if has_forecast or self.explores else target.margins(state)
+        if has_forecast:
+            forecast = self.forecasts[stage]
+            found.append(_by_route(forecast[:, :-1] @ values + forecast[:, -1:], target.routes))
+        if self.hedged or not has_forecast:
+            found.append(_by_route(-values[: self.features.margins], target.routes))
+        if self.explores:
+            found.append(-_strangeness(values, weights))
+        return np.vstack(found)
 
     @classmethod
     def fitted(
@@ -143,7 +162,7 @@ class Importance:
 
         For a stage after which the pilot never met it, any later time is taken to be as likely as another.
         """
-        size, by_then = len(stages[0].offset), features.target.by_then
+        size, by_then = len(stages[0].offset), features.target.any_time
         now = np.eye(features.margins, size + 2)[None]  # slopes, an offset and a variance
         by_band, evenly, found = now, now, []
         for index in reversed(range(len(stages))):
@@ -155,9 +174,20 @@ class Importance:
                 forecast = np.tensordot(own.need / own.need.sum(), by_band, 1)
             else:
                 by_band, forecast = evenly.repeat(own.mass.size, 0), evenly[0]
-            spread = np.maximum(np.sqrt(forecast[:, -1:]), 1e-9 * np.abs(forecast[:, :-1]).max(axis=1, keepdims=True))
+            spread = np.maximum(
+                np.sqrt(forecast[:, -1:]), 1e-9 * np.abs(forecast[:, :-1]).max(axis=1, keepdims=True)
+            )
             found.append(np.nan_to_num(-forecast[:, :-1] / spread))
         return cls(features, times[:-1], np.array(found[::-1]))
+
+
+def _strangeness(values: Floats, weights: Floats) -> Floats:
+    """Over (1, lane): the sum of the features' squared standard scores within a lane's own system."""
+    values = values.reshape(len(values), *weights.shape)
+    shares = weights / (weights.sum(axis=1, keepdims=True) + 1e-300)
+    values = values - np.take_along_axis(values, shares.argmax(axis=1)[None, :, None], axis=2)
+    squares = (values - (values * shares).sum(axis=2, keepdims=True)) ** 2
+    return (squares / ((squares * shares).sum(axis=2, keepdims=True) + 1e-200)).sum(axis=0).reshape(1, -1)
 
 
 def _by_route(scores: Floats, routes: Sequence[Sequence[int]]) -> Floats:

@@ -12,14 +12,16 @@ from vecssa.estimators.levels import FEWEST
 from vecssa.estimators.multilevel import Multilevel
 from vecssa.estimators.question import Question
 from vecssa.estimators.samplers import Term
-from vecssa.estimators.splitting.sampler import Schemes, SplittingSampler, targets_of, why_not_split
-from vecssa.estimators.splitting.scheme import Scheme, Unreached, find_scheme
+from vecssa.estimators.splitting.sampler import SplittingSampler, targets_of, why_not_split
+from vecssa.estimators.splitting.scheme import Scheme, Schemes, Unreached
+from vecssa.estimators.splitting.search import find_scheme
 from vecssa.execution.runner import Runner, Task
 from vecssa.execution.seeds import Purpose, stream
 from vecssa.kernels import plan_costs
 from vecssa.kernels.arrays import Floats
 from vecssa.methods.splitting import Splitting
 
+_SEEN = 5  # firings of a rare reaction, from which the samples show what it does
 _DOMINANT = 0.25  # one sample's share of their sum, from which the interval is in doubt
 
 
@@ -69,7 +71,9 @@ class SplittingRun(LadderRun):
         self.question, self.ladder, self._controls, self._schemes = question, ladder, None, schemes
         units = like.units.copy()
         units[: len(schemes)] *= [each.chance if isinstance(each, Scheme) else 0.0 for each in schemes]
-        self.driver = self._bounding = _BoundingDriver(units, like.seed, runner, like.keep, demanded=like.demanded)
+        self.driver = self._bounding = _BoundingDriver(
+            units, like.seed, runner, like.keep, demanded=like.demanded
+        )
         self._sampler = SplittingSampler([Term(question, method)], schemes=schemes)
         self.driver.add(self._sampler).first_paths = FEWEST
 
@@ -90,7 +94,20 @@ class SplittingRun(LadderRun):
                 "One system of particles makes up much of the estimate, so the interval may be too narrow. Ask for "
                 "more paths, or give Splitting() more particles."
             )
-        return met and (accuracy.paths is not None or bool((bounds <= accuracy.allowed_variance(0 * bounds)).all()))
+        for scheme in self._schemes:
+            name, firings = getattr(scheme, "unhurried", None) or ("", np.inf)
+            if (
+                isinstance(scheme, Scheme)
+                and level.paths
+                and firings * scheme.particles * level.paths < _SEEN
+            ):
+                driver._doubt(
+                    f"Reaction {name!r} fires too seldom to be seen, and cannot be hurried in this kind of model. "
+                    "If it can lead to the event, the probability may be above the interval."
+                )
+        return met and (
+            accuracy.paths is not None or bool((bounds <= accuracy.allowed_variance(0 * bounds)).all())
+        )
 
     def _first_paths(self, accuracy: Accuracy) -> int:
         """Most of what the pilots call for, within a block: each round pays the overhead of every stage again."""
@@ -114,10 +131,15 @@ class SplittingRun(LadderRun):
     def _tell_bounds(self, accuracy: Accuracy) -> Floats:
         """Widen the intervals of outputs that were not reached, and say so. Gives their variances."""
         floor, texts = np.zeros(self.driver.units.size), list[str]()
-        unreached = {place: each.bound for place, each in enumerate(self._schemes) if isinstance(each, Unreached)}
+        unreached = {
+            place: each.bound for place, each in enumerate(self._schemes) if isinstance(each, Unreached)
+        }
         floor[list(unreached)] = (np.array(list(unreached.values())) / accuracy.score) ** 2
         self._bounding.floor = floor
-        impossible, bounded = [p for p in unreached if not unreached[p]], [p for p in unreached if unreached[p]]
+        impossible, bounded = (
+            [p for p in unreached if not unreached[p]],
+            [p for p in unreached if unreached[p]],
+        )
         if impossible:
             texts.append(
                 f"{self._named(impossible)} cannot happen: no reactions lead from the start to a state in which it "

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -11,11 +11,12 @@ from vecssa.errors import shorten
 from vecssa.estimators.path_statistics import ReachedProbe
 from vecssa.estimators.question import Question
 from vecssa.estimators.samplers import Sampler, Samples, Term
-from vecssa.estimators.splitting.scheme import Scheme, Unreached
+from vecssa.estimators.splitting.scheme import Scheme, Schemes
 from vecssa.estimators.splitting.target import Target
 from vecssa.estimators.statistics import FormulaProbe, Probe
 from vecssa.kernels import plan_costs
 from vecssa.kernels.arrays import Integers
+from vecssa.kernels.network.kinetics import FOR_EVER
 from vecssa.kernels.observe.observers import Observer
 from vecssa.methods.direct import Direct
 from vecssa.model.bounds import bounds
@@ -23,8 +24,6 @@ from vecssa.model.expression import LOGICAL, TIME, Call, Expression, Number, nam
 
 MOST_OUTPUTS = 1000
 _NOTE_PATHS = 32  # plain ones to a sample, for what is only reported beside the answers
-
-Schemes = Sequence[Scheme | Unreached]  # one for each output that is not carried
 
 
 def _condition(probe: Probe) -> Expression | None:
@@ -43,8 +42,8 @@ def why_not_split(question: Question) -> str | None:
     """What splitting cannot be used with, if the question has any such thing."""
     if type(question) is not Question:
         return "for a distribution, given= or a statistic of several means"
-    if question.pooled or question.ensemble.network.endless:
-        return "with times=np.inf"
+    if question.pooled:
+        return "for the long run"
     for probe in question.probes[: len(question.probes) - question.carried]:
         if probe.view.own is not probe.view.ensemble:
             return "with baseline="
@@ -63,9 +62,9 @@ def targets_of(question: Question) -> list[Target]:
         assert condition is not None
         flags = {name: 0.0 for name in names_in(condition) if name.startswith("@met")}
         for ensemble in ensembles:
-            for time in question.times.tolist():
+            for time in question.readings.tolist():
                 then = substitute(condition, {TIME.name: time})
-                found.append(Target(ensemble, then, substitute(then, flags), time, by_then))
+                found.append(Target(ensemble, then, substitute(then, flags), time, by_then, time >= FOR_EVER))
     return found
 
 
@@ -83,10 +82,6 @@ class SplittingSampler(Sampler):
     def work(self) -> float:
         """The forecast for one sample."""
         return sum(scheme.work for scheme in self._running)
-
-    @property
-    def latency(self) -> float:
-        return sum(scheme.latency for scheme in self._running)
 
     @property
     def width(self) -> int:

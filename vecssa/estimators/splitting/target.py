@@ -67,7 +67,8 @@ def _margin(routes: Routes) -> Expression:
 class Target:
     """The `condition` at time `end`, or with `by_then` at any time up to it, in an ensemble of one point.
 
-    `shape` is the condition as the user wrote it, without the flags that stopping paths adds.
+    `shape` is the condition as the user wrote it, without the flags that stopping paths adds. If it is `endless`,
+    paths have no last time, and are only split up to `end`. `hurried` are channels that may be made to fire sooner.
     """
 
     ensemble: Ensemble
@@ -75,6 +76,26 @@ class Target:
     shape: Expression
     end: float
     by_then: bool
+    endless: bool = False
+    hurried: tuple[int, ...] = ()
+
+    @property
+    def any_time(self) -> bool:
+        """Whether it may be met at any time, and not only at the end."""
+        return self.by_then or self.endless
+
+    @cached_property
+    def can_rest(self) -> bool:
+        """Whether a state in which nothing can fire is the last."""
+        network = self.ensemble.network
+        return not network.kinetics.instants and network.features.keys() <= {"trigger", "burst", "space"}
+
+    @cached_property
+    def alarm(self) -> Program | None:
+        """The network's, unless its only events are those that end a path once it has made its passages."""
+        ensemble = self.ensemble
+        has_events = ensemble.model.rules or ensemble.additions.until is not None or ensemble.network.endless
+        return ensemble.network.alarm if has_events else None
 
     @cached_property
     def _routes(self) -> Routes:
@@ -110,6 +131,9 @@ class Target:
         """How near each lane is: negative until the condition holds."""
         margins = self.margins(state)
         return np.max([margins[route].min(axis=0) for route in self.routes], axis=0)
+
+    def to_the_end(self) -> Target:
+        return replace(self, end=self.ensemble.network.end, endless=False, hurried=())
 
     def eased(self, margin: float) -> Target:
         """The event of coming this near, which holds whenever this one does."""
