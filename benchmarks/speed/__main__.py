@@ -1,6 +1,6 @@
 """Time vecssa beside rebop, libRoadRunner, bngsim and GillesPy2, on one thread, and check each figure.
 
-    python -m benchmarks.speed                  # everything, in about half an hour
+    python -m benchmarks.speed                  # everything, in about an hour
     python -m benchmarks.speed cases sweep      # just these sections
 
 It exits with 1 if a figure is past its limit. Run nothing else on the machine meanwhile.
@@ -14,6 +14,8 @@ import sys
 from benchmarks.speed import (
     against_peers,
     answers,
+    derivatives,
+    fits,
     floors,
     jobs,
     kernels,
@@ -21,6 +23,7 @@ from benchmarks.speed import (
     questions,
     real_models,
     scaling,
+    small_and_rare,
     space,
 )
 from benchmarks.speed.checks import PATHS, Settings
@@ -53,6 +56,12 @@ SECTIONS = {
     "distribution": answers.distribution,
     "questions": questions.questions,
     "epidemic": questions.epidemic,
+    "solved": small_and_rare.solved,
+    "rare": small_and_rare.rare,
+    "derivatives": derivatives.derivatives,
+    "likelihoods": fits.likelihoods,
+    "posteriors": fits.posteriors,
+    "long-fits": fits.long_fits,
     "reduced": answers.reduced,
     "inference": answers.inference,
     "voxels": space.voxels,

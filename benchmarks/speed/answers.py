@@ -26,7 +26,7 @@ R = vs.Reaction
 GENE, LOGISTIC = CASES["gene_network"], CASES["logistic"]
 # Each is (case, half-width, the least speed-up). P(D > 5000) has no exact value, so only its variance is given.
 QUESTIONS = {
-    "gene network": (GENE, 1, 1000),
+    "gene network": (GENE, 1, 3000),
     "logistic, A(3)": (LOGISTIC, 0.03, 500),
     "logistic, time average": (
         Case(LOGISTIC.model, 3, vs.TimeAverage("A"), LOGISTIC_TIME_AVERAGE, 0, 84.768, 0),
@@ -36,7 +36,7 @@ QUESTIONS = {
     "MAPK": (CASES["mapk"], 0.1, 300),
     "dimerisation": (CASES["dimerisation"], 0.1, 1000),
     "growth": (CASES["growth"], 1, 200),
-    "Lotka–Volterra": (CASES["lotka_volterra"], 0.3, 100),
+    "Lotka–Volterra": (CASES["lotka_volterra"], 0.3, 300),
     "Schlögl": (CASES["schloegl"], 0.2, 50),
     "gene network, P(D > 5000)": (Case(GENE.model, 1, "D > 5000", math.nan, 0, 0.11, 0), 0.0005, 100),
 }

@@ -46,11 +46,13 @@ def job(each: Published, seconds: float, per_path: float) -> tuple[str, float]:
 
 def plan_of(result: xr.Dataset) -> str:
     method = result.attrs["method"]
+    if "states" in result.attrs:
+        return f"solved on {result.attrs['states']:,} states"
     weights = next((kind.lower() for kind in ("Neural", "Learned", "Adjoint") if kind in method), "no")
     return f"{' + '.join(f'{paths:,}' for paths in result['level_paths'].values)} paths, {weights} controls"
 
 
-def _jobs(seconds: float, name: str, models: Sequence[str] = MODELS) -> list[float]:
+def gains_on_jobs(seconds: float, name: str, models: Sequence[str] = MODELS) -> list[float]:
     gains, known = [], published()
     vs.estimate(vs.examples.gene_network(), "D", 1, atol=10, seed=0)  # imports are not timed
 
@@ -71,7 +73,7 @@ def _jobs(seconds: float, name: str, models: Sequence[str] = MODELS) -> list[flo
 
 def one_minute(settings: Settings) -> list[Check]:
     """estimate() on published models, to the accuracy that takes Direct() a minute."""
-    gains = _jobs(60, "one-minute")
+    gains = gains_on_jobs(60, "one-minute")
     return [
         Check("Gain on the one-minute job, geometric mean", float(stats.gmean(gains)), "at least", 15),
         Check("Gain on the one-minute job, at worst", float(np.min(gains)), "at least", 2),
@@ -80,7 +82,7 @@ def one_minute(settings: Settings) -> list[Check]:
 
 def ten_minutes(settings: Settings) -> list[Check]:
     """The same to the accuracy that takes Direct() ten minutes."""
-    gain = float(stats.gmean(_jobs(600, "ten-minute")))
+    gain = float(stats.gmean(gains_on_jobs(600, "ten-minute")))
     return [Check("Gain on the ten-minute job, geometric mean", gain, "at least", 40)]
 
 

@@ -102,7 +102,7 @@ def sensitivities(settings: Settings) -> list[Check]:
                 result["standard_error"], case.standard_error
             )
             gain = theirs / seconds if gap < LARGEST_GAP else math.nan
-            checks.append(Check(f"Speed-up of the automatic sensitivity: case {name}", gain, "at least", 20))
+            checks.append(Check(f"Speed-up of the automatic sensitivity: case {name}", gain, "at least", 200))
             chosen = result.attrs["coupling"] + " with controls" * ("controls" in result.attrs["reason"])
             yield [
                 name,

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -45,7 +45,8 @@ class Driver:
     """`units` (output) says how far each output might move in an event too rare to have been seen.
 
     `report` is the question's `reported`, where the driver's outputs are not the samplers'. Outputs that are not
-    `demanded` ask for no paths. `doubts` collects what a reader of the result should be told.
+    `demanded` ask for no paths. `doubts` collects what a reader of the result should be told. `gives_way` is told
+    before each round of all the work that is expected, and may end the run.
     """
 
     def __init__(
@@ -63,6 +64,7 @@ class Driver:
         self.demanded = np.ones(units.size, bool) if demanded is None else demanded
         self.risks: Risks | None = None
         self.doubts: list[str] = []
+        self.gives_way: Callable[[Driver, float], bool] | None = None
         self._key, self._report = tuple(key), report
         self._expected: SampledLevel | None = None
 
@@ -228,6 +230,8 @@ class Driver:
                 continue
             work = self._work_of(wanted)
             offer_the_rest(self.levels[0], work, in_doubt)
+            if self.gives_way and self.gives_way(self, work):
+                return False
             if work > plan_costs.HOUR and not in_doubt:
                 warn(
                     f"This accuracy needs about {wanted.max(axis=1).sum():.2g} paths, roughly "

@@ -13,8 +13,10 @@ from vecssa.estimators.levels import FEWEST
 from vecssa.estimators.multilevel import Multilevel
 from vecssa.estimators.planner import prepare
 from vecssa.estimators.planning.plan import Plan
+from vecssa.estimators.planning.strategies.splitting import Rescue
 from vecssa.estimators.question import Question
 from vecssa.estimators.splitting.run import SplittingRun, check_splitting, is_splitting
+from vecssa.estimators.splitting.sampler import why_not_split
 from vecssa.execution.runner import Runner
 
 
@@ -79,18 +81,28 @@ class Solution:
             self.question, self.accuracy, ladder, control_variates is not False, self.seed, self.runner
         )
         self._work = plan.work
+        is_free = ladder is None and not control_variates and not why_not_split(self.question)
+        rescue = Rescue(self.question, self.accuracy) if is_free else None
         try:
-            self._carry_out(plan, restore)
+            self._carry_out(plan, restore, rescue)
         except SimulationError:
             # A leap can reach states that no exact path does. If we chose to leap, that must not fail the call.
             if plan.fallback is None:
                 raise
-            self._carry_out(plan.fallback, restore)
+            self._carry_out(plan.fallback, restore, rescue)
         return self
 
-    def _carry_out(self, plan: Plan, restore: Callable[[Driver], None] | None) -> None:
+    def _carry_out(self, plan: Plan, restore: Callable[[Driver], None] | None, rescue: Rescue | None) -> None:
         self._runs = [(self._begin(each, restore), each.reason) for each in (plan, plan.reserve) if each]
-        self.converged = self._runs[0][0].reach(self.accuracy)
+        run, reason = self._runs[0]
+        run.driver.gives_way = rescue
+        self.converged = run.reach(self.accuracy)
+        if rescue and rescue.plan:
+            self._work = rescue.plan.work
+            self._runs.insert(0, (self._begin(rescue.plan, None), rescue.verdict))
+            self.converged = self._runs[0][0].reach(self.accuracy)
+        elif rescue and rescue.verdict:
+            self._runs[0] = run, f"{reason} {rescue.verdict}"
 
     def _begin(self, plan: Plan, restore: Callable[[Driver], None] | None) -> LadderRun:
         question = self.question

@@ -123,6 +123,11 @@ def hybrid_path(network: Network, jumps: float) -> tuple[float, float]:
     ), steps * 600 * costs.CALL
 
 
+def splitting_pilots(path: float) -> float:
+    """For one event, where a plain path costs that much."""
+    return SECOND + 8000 * path
+
+
 def scoring(network: Network, steps: float, knots: int, calls: int, rows: int) -> float:
     """Summing one path's scores in `rows` at `knots`, with `calls` for the terms that are worked out at each tick."""
     ticking = 4 + 0.4 * network.size + 3.0 * calls * network.voxels

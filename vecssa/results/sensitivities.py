@@ -28,12 +28,8 @@ OWN_NAMES = (
     "coupling",
     "estimator",
 )
-LIKELIHOOD_RATIO, DIFFERENCE, NO_EFFECT, NOT_RUN = (
-    "likelihood ratio",
-    "finite difference",
-    "no effect",
-    "not run",
-)
+LIKELIHOOD_RATIO, DIFFERENCE, SOLVED = "likelihood ratio", "finite difference", "master equation"
+NO_EFFECT, NOT_RUN = "no effect", "not run"
 CURE = "Pass the result as resume= to go on."
 _ANSWERS = "estimate", "standard_error", "half_width"
 _POWERS = dict.fromkeys(["estimate", "samples", "level_mean", "level_min", "level_max"], 1)
@@ -81,8 +77,8 @@ def as_part(result: xr.Dataset, names: Sequence[str], estimator: str) -> xr.Data
         own = result[name].variable if name in result.data_vars else xr.Variable((), blank)
         if name == "bias":
             own = own.set_dims(like.sizes) if name in result or estimator == DIFFERENCE else 0 * like
-        elif own.size and (own.values == own.values.flat[0]).all():
-            own = xr.Variable((), own.values.flat[0])
+        elif (own == (first := own.isel(dict.fromkeys(set(own.dims) - {"parameter"}, 0)))).all():
+            own = first
         else:
             own = own.set_dims(like.sizes)
         variables[name] = xr.Variable(own.dims, own.values, {"long_name": text})

@@ -19,6 +19,7 @@ from vecssa.estimators.derivatives.likelihood_ratio import LikelihoodRatio, Scor
 from vecssa.estimators.derivatives.score_weights import ScoreWeights, score_weights
 from vecssa.estimators.derivatives.scoring import ScoreSampler, Scoring
 from vecssa.estimators.planning.budget import Budget
+from vecssa.estimators.planning.rival import Offer, offer
 from vecssa.estimators.planning.strategies import shared_paths
 from vecssa.estimators.question import Question
 from vecssa.estimators.samplers import Term
@@ -86,6 +87,10 @@ class Differentiating:
         """To each answer."""
         return np.array([each.symbol in names for names in self._upstream])
 
+    @property
+    def mattering(self) -> list[Perturbation]:
+        return [each for each in self.perturbations.values() if self._matters(each).any()]
+
     def _is_smooth(self, each: Perturbation) -> bool:
         return each.symbol not in self._read and self._dependence.only_in_rates(each.symbol)
 
@@ -117,7 +122,7 @@ class Differentiating:
 
     def solve(self) -> None:
         """Every derivative has a rough value before any is made accurate, in case time runs out."""
-        wanted = [each for each in self.perturbations.values() if self._matters(each).any()]
+        wanted = self.mattering
         try:
             self._share([each for each in wanted if self._has_score(each)])
             rest = [each.name for each in wanted if not self._shared or each.name not in self._shared[0]]
@@ -195,6 +200,9 @@ class Differentiating:
         pilot = self._pilot(scored, budget)
         if not pilot.blocks:
             return
+        if not accuracy.paths:
+            own, cost = pilot.own, shared_paths.path_cost(pilot)(pilot.paths_needed(accuracy).max())
+            offer(Offer(cost, True, self.asked.ensemble.network, own.snapshots, own.steps))
         for each, mass in zip(scored, pilot.mass.max(axis=(1, 2)), strict=True):
             # A share of a rate that is 0, or nearly so, would change too few firings to be seen.
             size = float(each.magnitude.max())
@@ -217,7 +225,7 @@ class Differentiating:
 
         if valid := np.flatnonzero(pilot.is_valid).tolist():
             begin(valid, pilot.for_parameters(valid))
-        numbers, self.forecast = shared_paths.sharing(pilot, accuracy, budget, bid)
+        numbers = shared_paths.sharing(pilot, accuracy, budget, bid)
         if self.runner.stopped:
             return
         if not numbers:
@@ -227,14 +235,16 @@ class Differentiating:
         ).paths > pilot.paths or numbers != valid:
             begin(numbers, better)
 
-    def parts(self) -> list[xr.Dataset]:
-        """The result, in parts over the dimension `parameter`."""
+    def parts(self, solved: xr.Dataset | None) -> list[xr.Dataset]:
+        """The result, in parts over the dimension `parameter`. One that was `solved` replaces all that was sampled."""
         (rows, cells, _), settings, parts = self.asked.layout(), self.settings, []
         known = settings.accuracy, rows, cells, settings.long_name
         shared, run = self._shared or ([], None)
-        if run:
-            parts.append(likelihood_ratio_part(shared, run, *known))
-        parts += [part for name, d in self._differences.items() if name not in shared and (part := d.part())]
+        if solved is not None:
+            parts.append(solved)
+        else:
+            parts += [likelihood_ratio_part(shared, run, *known)] if run else []
+            parts += [part for n, d in self._differences.items() if n not in shared and (part := d.part())]
         if self.runner.stopped == "Ctrl-C" and not parts:
             raise KeyboardInterrupt
         done = {name for part in parts for name in part["parameter"].values}

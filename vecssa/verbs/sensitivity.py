@@ -20,9 +20,10 @@ from vecssa.estimators.statistics import StatisticLike
 from vecssa.execution.runner import Runner
 from vecssa.execution.seeds import Purpose, Seed, resolve_seed, stream
 from vecssa.methods.base import Method
+from vecssa.methods.master_equation import MasterEquation
 from vecssa.model.model import Model
 from vecssa.model.space import SpatialModel
-from vecssa.results.sensitivities import OWN_NAMES, as_parts, finished, pooled, stacked
+from vecssa.results.sensitivities import OWN_NAMES, SOLVED, as_parts, finished, pooled, stacked
 from vecssa.verbs.answering import shares_of_paths, suiting, with_question
 from vecssa.verbs.arguments import read_choice, read_controls
 from vecssa.verbs.call import VerbCall
@@ -34,6 +35,8 @@ from vecssa.verbs.perturbations import Perturbation, read_perturbations
 from vecssa.verbs.questions import Asked, read_ladder
 from vecssa.verbs.quotients import Settings
 from vecssa.verbs.resuming import UNKNOWN, fingerprint
+from vecssa.verbs.solved_derivatives import DerivativeSolver
+from vecssa.verbs.solver import named_solver, read_accuracy
 
 
 @warns_once
@@ -50,7 +53,7 @@ def sensitivity(
     paths: int | Iterable[int] | None = None,
     confidence: float = 0.95,
     relative: bool = False,
-    method: Method | Multilevel | str | None = None,
+    method: Method | Multilevel | MasterEquation | str | None = None,
     coupling: Coupling | str | None = None,
     control_variates: bool | None = None,
     keep: int = 10_000,
@@ -82,8 +85,8 @@ def sensitivity(
         lower would be negative. Without it, the answer and its interval are for the derivative itself.
     relative : bool
         Give elasticities: the derivative times the parameter, over the mean.
-    method : Method or Multilevel, optional
-        How paths are simulated. By default they are exact, and a long finite difference may have a ladder.
+    method : Method, Multilevel or MasterEquation, optional
+        By default paths are exact, a long finite difference may have a ladder, and a small model is solved.
     coupling : Coupling, optional
         Use finite differences with this coupling for every parameter.
     control_variates : bool, optional
@@ -110,7 +113,11 @@ def sensitivity(
     call = VerbCall.read("sensitivity", model, times, start, until, parameters, initial, seed, runner)
     asked = Asked(call, statistic, OWN_NAMES, given, noted=False)
     formulated(asked)
-    accuracy, relative = Accuracy.read(atol, rtol, rmse, paths, confidence), flag(relative, "relative")
+    accuracy, relative = (
+        read_accuracy(method, atol, rtol, rmse, paths, confidence),
+        flag(relative, "relative"),
+    )
+    named = named_solver(method)
     perturbations, name = (
         read_perturbations(wrt, step, relative, asked),
         wrt if isinstance(wrt, str) else "parameter",
@@ -118,15 +125,22 @@ def sensitivity(
     settings = Settings(
         accuracy,
         relative,
-        None if method is None else read_ladder(method),
+        None if method is None or named else read_ladder(method),
         None if coupling is None else read_choice(coupling, Coupling, "coupling", "vs.CommonProcess()"),
         False if call.endless and not asked.is_long_run else read_controls(control_variates),
         whole_number(keep, "keep"),
         f"{'elasticity' if relative else 'derivative'} of {asked.text} in {name}{asked.given_text}",
     )
     identity, wanted, earlier = _identity(asked, perturbations, settings), perturbations, None
-    if resume is not None:
-        earlier = _read_resume(resume, identity)
+    if named and (settings.coupling or settings.controls):
+        raise ModelError(
+            "MasterEquation() runs no paths, so it has no coupling= or controls. Leave them out."
+        )
+    if resume is not None and (earlier := _read_resume(resume, identity))["estimator"].isin(SOLVED).any():
+        named, earlier = named or (None if method else MasterEquation()), None  # it has no paths to keep
+    if resume is not None and earlier is not None:
+        if named:
+            raise ModelError("resume was sampled, not solved. Leave method out to go on with its paths.")
         call = replace(call, seed=resolve_seed(resume.attrs["seed"])) if seed is None else call
         key = Purpose.DIFFERENCES, int(earlier["level_paths"].sum()), earlier.sizes["level"]
         asked = replace(asked, call=replace(call, seed=int(stream(call.seed, *key).integers(2**63))))
@@ -135,23 +149,29 @@ def sensitivity(
     one = Multilevel([settings.method])
     asked = suiting(asked, settings.ladder or one, True, None if asked.is_composite else settings.coupling)
     job, shares = Differentiating(asked, wanted, settings), {}
-    with runner:
+    is_free = not (method or settings.coupling or control_variates or resume is not None)
+    solver = DerivativeSolver(asked, job.mattering, settings, named, is_free)
+    with runner, solver.competing():
+        if job.mattering:
+            solver.look_first()
         if call.endless:
             asked = scouted(asked, settings.ladder or one, False, True)
             job = Differentiating(asked, wanted, settings)
         shares = shares_of_paths(asked, settings.method)
         job.solve()
 
-    names, parts = [each.name for each in perturbations], job.parts()
+    names, solved = [each.name for each in perturbations], solver.result() if solver.found else None
+    parts, shares = job.parts(solved), shares if solved is None else solver.notes
     if earlier is not None:
         parts = _resumed(earlier, parts, wanted, accuracy)
     result = finished(stacked(parts, names), settings.method).assign_coords(asked.layout()[2]).assign(shares)
     sizes = [np.nan if each.size.ndim else float(each.size) for each in perturbations]
     if not relative and not np.isnan(sizes).all():
         result["parameter_value"] = "parameter", sizes, {"long_name": "value of the parameter"}
-    if asked.is_long_run:
+    if asked.is_long_run and solved is None:
         result["burn_in"] = (), asked.burn_in, {"long_name": "time that each path ran before it was read"}
     attrs = {"wrt": ", ".join(names), **result.attrs, **accuracy.attrs(), "question": identity}
+    attrs |= {} if solved is None else {"states": solved.attrs["states"]}
     result.attrs = with_question(call.attrs(asked.ensemble) | attrs, replace(asked, call=call))
     return result.isel(parameter=0) if isinstance(wrt, str) else result
 

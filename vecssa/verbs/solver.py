@@ -191,7 +191,14 @@ class Solver(ABC):
 
     def _forecast(self, offer: Offer) -> sizing.Size | None:
         requests = self.requests
-        if self._size is None and offer.network and offer.snapshots:
+        # A difference may offer paths of both of its sides, whose counts have other names.
+        rows = self.asked.ensemble.network.species
+        if (
+            self._size is None
+            and offer.network
+            and offer.snapshots
+            and set(rows) <= offer.network.row_of.keys()
+        ):
             states, work = sizing.forecast(requests[0], offer.network, offer.snapshots, offer.events)
             self._size = sizing.Size(states, work * len(requests))
         return self._size

@@ -96,12 +96,12 @@ class Start:
 def read_start(start: object, paths: int | None = None, seed: int = 0) -> Start:
     """A posterior gives so many `paths`, drawn by weight, or else a pool to draw from."""
     if is_posterior(start):
-        time, (last, values) = last_time(start), resampled(start, paths, seed)
+        time, (drawn, values) = last_time(start), resampled(start, paths, seed)
         record = json.loads(start.attrs["continuation"])
         given = {
             name: value if isinstance(value, float) else None for name, value in record["parameters"].items()
         }
-        states = last | {ASSIGNED + name: each for name, each in last.items()}
+        states = drawn | {ASSIGNED + name: each for name, each in drawn.items()}
         origin = start.attrs.get("time_origin")
         return Start(time, states, given | values, record["events"], own=record["own"], origin=origin)
     if not isinstance(start, xr.Dataset):

@@ -64,6 +64,10 @@ class Dependence:
             for name in read:
                 self._kinds[name].append(kind)
             self._beyond_rates |= names_in(*marks) | _switched_by(law)
+        for name, law in ensemble.additions.flows(model.flow_laws).items():
+            self._sources[name] |= names_in(law)
+            self._assigned.add(name)
+            self._beyond_rates |= names_in(law) | {name}
         for rule in rules:
             for target, value in rule.assignments:
                 self._sources[target] |= names_in(rule.trigger, value)

@@ -73,5 +73,5 @@ def solve_bands(moves: Sequence[Move]) -> list[Bands]:
         )
         spread = np.sqrt(np.maximum(squares @ later**2 - chance**2, 0.0))
         onward = (flows * later / (chance[:, None] + 1e-300))[:, :-1]
-        solved.append(Bands(bounds, mass * move.left, chance, spread, onward))
+        solved.append(Bands(bounds, np.asarray(mass * move.left), chance, spread, onward))
     return solved[::-1]

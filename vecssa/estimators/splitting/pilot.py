@@ -9,7 +9,7 @@ import numpy as np
 
 from vecssa.estimators.splitting.bands import Bands, Move, solve_bands
 from vecssa.estimators.splitting.effort import Effort, plan_effort
-from vecssa.estimators.splitting.importance import Features, Importance, LinearStage
+from vecssa.estimators.splitting.importance import Importance, LinearStage
 from vecssa.estimators.splitting.particles import Particles
 from vecssa.estimators.splitting.strata import depths_of, ranked
 from vecssa.estimators.splitting.target import Target

@@ -85,7 +85,7 @@ class SplittingSampler(Sampler):
 
     @property
     def width(self) -> int:
-        """Wide enough to repay the stages' overhead, but so that workers can share blocks and a deadline loses little."""
+        """Wide enough to repay the stages' overhead, yet so that workers share blocks and a deadline loses little."""
         lanes = max((s.particles * s.effort.shares.mean() for s in self._running), default=1.0)
         fitting = 1.5 * self.question.ensemble.network.block_width / lanes
         return max(1, int(min(fitting, max(plan_costs.LONGEST_BLOCK / 4 / (self.work + 1), fitting / 6))))
@@ -93,7 +93,7 @@ class SplittingSampler(Sampler):
     def at(self, points: Integers) -> SplittingSampler:
         places = np.arange(len(self.schemes)).reshape(-1, *self.question.shape[1:])[:, points].reshape(-1)
         terms = [term.at(points) for term in self.terms]
-        return replace(self, terms=terms, schemes=[self.schemes[place] for place in places])
+        return replace(self, terms=terms, schemes=[self.schemes[place] for place in places.tolist()])
 
     def __call__(
         self, rng: np.random.Generator, first: int, count: int, extra: Callable[[], Observer] | None = None

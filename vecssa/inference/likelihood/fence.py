@@ -27,7 +27,7 @@ class OneWay:
 
     @classmethod
     def find(cls, experiment: Experiment, measurement: Measurement) -> OneWay | None:
-        network, formulas, changes = experiment.ensemble.network, dict[str, Expression](), []
+        network, formulas, changes = experiment.ensemble.network, dict[str, Expression](), list[Floats]()
         if network.kinetics.rules or "burst" in network.features:
             return None
         for column, (draw, (formula, *_)) in measurement.laws.items():

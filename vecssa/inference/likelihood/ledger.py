@@ -155,9 +155,8 @@ class LikelihoodAlgorithm(ABC):
         arrays: dict[str, Any] = {
             each.name: np.zeros((*shapes.get(each.name, ()), count)) for each in fields(Ledger)[:-1]
         }
-        return Ledger(
-            **arrays | {"survivors": np.full(count, np.inf), "worst_rows": np.zeros(count, np.intp)}
-        )
+        arrays |= {"survivors": np.full(count, np.inf), "worst_rows": np.zeros(count, np.intp)}
+        return Ledger(**arrays)
 
     def run(
         self, points: Points, effort: Effort, rng: np.random.Generator, dropping: Dropping | None = None

@@ -46,18 +46,16 @@ def path_cost(pilot: ScorePilot) -> BlockCost:
 
 def sharing(
     pilot: ScorePilot, accuracy: Accuracy, budget: Budget, difference_cost: Callable[[int, float], float]
-) -> tuple[list[int], float]:
-    """The parameters that are best left to the likelihood ratio, and the work that they have still to do.
+) -> list[int]:
+    """The parameters that are best left to the likelihood ratio.
 
     The paths must serve the neediest, so only the few at the top can be worth moving. `difference_cost` bids for a
     parameter, given the work that is at stake.
     """
     valid, cost = np.flatnonzero(pilot.is_valid).tolist(), path_cost(pilot)
-    if not valid:
-        return [], 0.0
+    if not valid or accuracy.paths:
+        return valid
     pilot = pilot.for_parameters(valid)
-    if accuracy.paths:
-        return valid, cost(accuracy.paths[0])
     needed = pilot.paths_needed(accuracy) - pilot.paths
     order = np.argsort(-needed, kind="stable")
     # With k moved, the rest cost left[k].
@@ -73,7 +71,7 @@ def sharing(
             break
         spent += difference_cost(valid[index], min(best[0], budget.deadline))
         best = min(best, (spent + float(left[moved]), moved))
-    return sorted(valid[index] for index in order[best[1] :]), float(left[best[1]])
+    return sorted(valid[index] for index in order[best[1] :])
 
 
 def centred(pilot: ScorePilot, accuracy: Accuracy, budget: Budget) -> ScorePilot:
