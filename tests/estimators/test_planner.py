@@ -124,10 +124,10 @@ def test_no_leap_offered_for_a_stiff_model_is_unstable():
     "reaction, atol, why",
     [
         (R("-> X", rate=3), 0.1, "about the time that planning would take"),
-        (R("-> X", rate=30, delay=0.5), 0.01, "cannot delay"),
+        (R("-> X", rate=30, delay=0.5), 0.01, "cannot delay a reaction's products"),
     ],
 )
 def test_exact_paths_are_used_where_nothing_else_can_pay(reaction, atol, why):
-    result = vs.estimate(vs.Model({"X": 0}, [reaction]), "X", 1, atol=atol, seed=10)
+    result = vs.estimate(vs.Model({"X": 0}, [reaction]), "X", 1, atol=atol, control_variates=False, seed=10)
     assert result.attrs["method"] == "Direct()" and why in result.attrs["reason"]
     assert is_right(result, 3 if atol == 0.1 else 15)

@@ -62,7 +62,7 @@ class DerivativeSolver(Solver):
         return np.array(array.variable.set_dims(self._sizes).values)
 
     def _solved(self, means: SolvedMeans, fineness: Fineness) -> tuple[Floats, Floats, xr.Dataset]:
-        found, is_bounded = means.solve(self.effort, fineness)
+        found, is_bounded = means.solve(self.solves, fineness)
         self._is_bounded &= is_bounded
         return spread(found, "value", self._sizes), spread(found, "errors", self._sizes), found
 

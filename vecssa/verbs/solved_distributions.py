@@ -87,7 +87,7 @@ class DistributionSolver(Solver):
 
     def answers(self, fineness: Fineness) -> Answers:
         (request,) = self.requests
-        readings = self.effort.read(request, fineness)
+        readings = self.solves.read(request, fineness)
         marginals = self._marginals(readings)
         if self._binned is None:
             whole = not self._has_clock and all((m.values == np.rint(m.values)).all() for m in marginals)

@@ -15,7 +15,7 @@ from vecssa.estimators.accuracy import Accuracy
 from vecssa.estimators.planning.budget import sample_sides
 from vecssa.estimators.samplers import Sampler, Term
 from vecssa.estimators.solved.reading import Fineness
-from vecssa.estimators.solved.refining import Answers, Effort, combinations
+from vecssa.estimators.solved.refining import Answers, Solves, combinations
 from vecssa.estimators.solved.request import Request, Wanted
 from vecssa.execution.seeds import Purpose
 from vecssa.kernels import plan_costs
@@ -44,9 +44,9 @@ class SolvedMeans:
             asked.ensemble, asked.readings, question.probes, wanted, asked.is_long_run, asked.call.seed, keep
         )
 
-    def solve(self, effort: Effort, fineness: Fineness) -> tuple[xr.Dataset, bool]:
+    def solve(self, solves: Solves, fineness: Fineness) -> tuple[xr.Dataset, bool]:
         """A Dataset without labels, and whether its errors are bounds."""
-        readings = effort.read(self.request, fineness)
+        readings = solves.read(self.request, fineness)
         found = combinations(self._formulas, self.request, readings)
         (rows, cells, _), count = self.asked.layout(), self._formulas.wanted
         dims, shape = [*rows, *cells], (*rows.values(), *cells.values())
@@ -106,7 +106,7 @@ class EstimateSolver(Solver):
         return [side.request for side in self._sides]
 
     def answers(self, fineness: Fineness) -> Answers:
-        found, bounded = zip(*(side.solve(self.effort, fineness) for side in self._sides), strict=True)
+        found, bounded = zip(*(side.solve(self.solves, fineness) for side in self._sides), strict=True)
         errors = np.sum([spread(each, "errors", self._sizes) for each in found], axis=0)
         return Answers(self._difference(found, "value"), errors, all(bounded), found)
 

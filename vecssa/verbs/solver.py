@@ -19,7 +19,7 @@ from vecssa.estimators.planning.rival import Offer, Won, entered, may_enter
 from vecssa.estimators.solved import sizing
 from vecssa.estimators.solved.quantities import Unsolvable
 from vecssa.estimators.solved.reading import Fineness
-from vecssa.estimators.solved.refining import Answers, Effort, OutOfTime, refined
+from vecssa.estimators.solved.refining import Answers, OutOfTime, Solves, refined
 from vecssa.estimators.solved.request import Request
 from vecssa.estimators.statistics import View
 from vecssa.kernels import plan_costs
@@ -90,7 +90,7 @@ class Solver(ABC):
         self, asked: Asked, accuracy: Accuracy, method: MasterEquation | None, competes: bool
     ) -> None:
         self.asked, self.accuracy, self.named = asked, accuracy, method
-        self.method, self.effort = method or MasterEquation(), Effort(asked.call.runner)
+        self.method, self.solves = method or MasterEquation(), Solves(asked.call.runner)
         self._competes = competes and accuracy.paths is None and may_enter()
         self.goal = accuracy if accuracy.atol or accuracy.rtol or accuracy.rmse else None
         self._best: Answers | None = None
@@ -137,7 +137,7 @@ class Solver(ABC):
         return self._best is not None and bool(np.isfinite(self._best.half_width).any())
 
     def _refine(self, tolerance: float, allowance: Allowance) -> None:
-        self.effort.allowance = allowance
+        self.solves.allowance = allowance
         for answers, will_do in refined(self.answers, tolerance, self.goal, allowance):
             if will_do or not self._converged:
                 self._best, self._converged = answers, will_do
@@ -233,7 +233,7 @@ class Solver(ABC):
         result["converged"] = (), self._converged, {"long_name": "whether the accuracy was met"}
         if self.accuracy.rmse is not None and "bias" not in result:
             result["bias"] = xr.zeros_like(result["half_width"]).assign_attrs(long_name="estimated bias")
-        attrs = {"method": repr(self.method), "reason": self._reason, "states": self.effort.states}
+        attrs = {"method": repr(self.method), "reason": self._reason, "states": self.solves.states}
         attrs |= self.accuracy.attrs()
         if not answers.is_bounded:
             attrs["diagnostics"] = (

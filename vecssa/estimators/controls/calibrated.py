@@ -17,7 +17,7 @@ from vecssa.estimators.controls.base import (
     allows_controls,
     fit_coefficients,
 )
-from vecssa.estimators.controls.learned import LearnedWeights, Recording
+from vecssa.estimators.controls.learned import LearnedWeights, RecordedPilot
 from vecssa.estimators.question import Question
 from vecssa.estimators.samplers import Sampler, Samples, Term
 from vecssa.execution.seeds import Purpose, split_evenly, stream
@@ -63,12 +63,12 @@ class _Tap(Scaled):
         return np.zeros(self.seen[-1].shape[1:])
 
 
-def record(question: Question, recipe: LearnedWeights, seed: int, adjoints: Adjoints | None) -> Recording:
-    return Recording(question, recipe, adjoints, stream(seed, Purpose.CONTROLS, 0))
+def record(question: Question, recipe: LearnedWeights, seed: int, adjoints: Adjoints | None) -> RecordedPilot:
+    return RecordedPilot(question, recipe, adjoints, stream(seed, Purpose.CONTROLS, 0))
 
 
 def calibrate(
-    question: Question, recipe: Weights, seed: int, made: Adjoints | Recording | None = None
+    question: Question, recipe: Weights, seed: int, made: Adjoints | RecordedPilot | None = None
 ) -> Calibrated:
     """`made` saves making again what the weights are fitted to."""
     fitted: Fitted
@@ -76,7 +76,7 @@ def calibrate(
         fitted = (made if isinstance(made, Adjoints) else Adjoints(question)).with_knots(recipe.knots)
     else:
         assert isinstance(recipe, LearnedWeights)
-        if not isinstance(made, Recording):
+        if not isinstance(made, RecordedPilot):
             with suppress(NoControl):
                 made = made or Adjoints(question)
             made = record(question, recipe, seed, made)

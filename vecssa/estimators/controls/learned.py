@@ -159,7 +159,7 @@ class NeuralWeights(LearnedWeights):
         return fit
 
 
-class Recording:
+class RecordedPilot:
     """A block of the pilot's paths with their noise at knots, to which any learned weights can be fitted."""
 
     def __init__(

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from functools import cached_property
 
 import numpy as np
 
@@ -14,14 +13,15 @@ from vecssa.estimators.controls.calibrated import Calibrated, calibrate
 from vecssa.estimators.levels import FEWEST, PILOT
 from vecssa.estimators.moments import Moments
 from vecssa.estimators.planning.budget import Budget, attempt, sample_sides
-from vecssa.estimators.planning.candidate_levels import CandidateLevel, TimeScales, families
-from vecssa.estimators.planning.forecasts import BlockCost, LevelForecast, exact_cost, leap_cost, total_cost
+from vecssa.estimators.planning.candidate_levels import CandidateLevel
+from vecssa.estimators.planning.forecasts import BlockCost, LevelForecast, total_cost
+from vecssa.estimators.planning.path_costs import PathCosts
 from vecssa.estimators.planning.reserve import Reserve
 from vecssa.estimators.question import Question
-from vecssa.estimators.rare.risks import Risks, RiskShare, assess
+from vecssa.estimators.rare.risks import Risks, RiskShare
 from vecssa.estimators.samplers import Sampler, Samples, Term
 from vecssa.execution.runner import Task
-from vecssa.execution.seeds import Purpose, stream
+from vecssa.execution.seeds import Purpose
 from vecssa.kernels import plan_costs
 from vecssa.kernels.arrays import Floats
 from vecssa.kernels.observe.step_limit import TooManySteps
@@ -40,26 +40,20 @@ def _glance(sampler: Sampler, seed: int, paths: int, most_steps: float) -> Sampl
         return float(error.args[0])
 
 
-class Facts:
+class Facts(PathCosts):
     """`gather` finds them, with one pass of exact paths at most.
 
-    `sample` is the best there is of the statistics, from paths of `method`. `adjoint_controls` were tried on the
-    first pass if they could be. Arrays are over the reported outputs.
+    `adjoint_controls` were tried on the first pass if they could be. Arrays are over the reported outputs.
     """
 
     def __init__(
         self, question: Question, accuracy: Accuracy, budget: Budget, may_control: bool = True
     ) -> None:
-        self.question, self.accuracy, self.budget = question, accuracy, budget
-        self.network, self.points = question.ensemble.network, question.ensemble.points
+        super().__init__(question, budget)
+        self.accuracy = accuracy
         self.may_control = may_control and allows_controls(Direct(), self.network)
         self.units = question.reported_units()
-        self.events = 0.0
-        self.adjoints: Adjoints | None = None
         self.adjoint_controls: Calibrated | None = None
-        self.method: Method = Direct()
-        self.sample: Samples | None = None
-        self.known_risks: Risks | None = None
         self.reserve = Reserve(self)
         self.variance, self.allowed = np.ones((2, self.units.size))
         self.surveyed: list[Calibrated | None] = []  # the controls with which ladders have been tried
@@ -169,12 +163,6 @@ class Facts:
                 budget.runner, work, calibrate, self.question, recipe, budget.seed, self.adjoints
             )
 
-    @property
-    def first_exact_paths(self) -> int:
-        """As many as cost little more than the fewest do."""
-        work = max(1.3 * self.exact(FEWEST), 4 * plan_costs.GLANCE)
-        return max(3 * FEWEST // 2, self.exact.paths_within(work, PILOT))
-
     def _learn(self, method: Method, samples: Samples) -> None:
         """From a first sample: the variance that the answer has and may have, and what that sample may have missed."""
         self.method, self.sample, budget = method, samples, self.budget
@@ -192,17 +180,6 @@ class Facts:
             at_stake = max(plan_costs.PATIENCE / 3, plan_costs.MOST_FOR_RISKS * self.plain_cost)
             budget.most_at_stake = min(budget.most_at_stake, at_stake)
             self.known_risks = self.assess(samples)
-
-    def assess(self, samples: Samples) -> Risks | None:
-        """What these paths may have missed, if they are enough to tell."""
-        if not samples.snapshots or samples.paths < FEWEST:
-            return None
-        plain, rng = (
-            Moments.of(self.question.reported(samples.plain)),
-            stream(self.budget.seed, Purpose.PLANNING),
-        )
-        known = samples.snapshots, plain, max(self.events, samples.steps), samples.values is not samples.plain
-        return next(self.budget.runner.map([Task(assess, (self.question, *known, rng))]), None)
 
     def forecast(self, cost: BlockCost, values: Floats, plain: Floats) -> LevelForecast:
         return LevelForecast.of(
@@ -237,64 +214,3 @@ class Facts:
     @property
     def is_easy(self) -> bool:
         return self.plain_cost < plan_costs.EASY
-
-    @property
-    def exact_in_time(self) -> bool:
-        """False if exact paths cannot finish before the deadline, on a quick machine or at this one's pace."""
-        work, runner = self.exact(2), self.budget.runner
-        counted = work < 1.5 * plan_costs.SLOW_MACHINE * self.budget.deadline
-        return counted and runner.pace.seconds(work) <= 4 * runner.seconds_allowed
-
-    @cached_property
-    def scales(self) -> TimeScales:
-        return TimeScales.of(self.adjoints.paths if self.adjoints else [])
-
-    def _exact_cost(self, events: float, relaxations: float) -> BlockCost:
-        cost = exact_cost(self.network, events, self.points, relaxations)
-        return cost.plus(self.question.work(events, 1) * self.points)
-
-    @property
-    def exact(self) -> BlockCost:
-        key = self.events, self.scales.varying if self.adjoints else np.inf
-        if vars(self).get("_exact", (None,))[0] != key:
-            self._exact = key, self._exact_cost(*key)
-        return self._exact[1]
-
-    def leaping(self, level: CandidateLevel) -> BlockCost:
-        return leap_cost(self.network, level.method, level.steps, self.points).plus(
-            self.question.work(0, self.points)
-        )
-
-    def controlled_pilot(self, level: CandidateLevel | None) -> BlockCost:
-        """The cost of that leap, or else of exact paths, with the noise watched."""
-        cost = self.leaping(level) if level else self.exact
-        return cost.plus(0.5 * cost.work, 0.5 * cost.latency)
-
-    def pilot_size(self, cost: BlockCost) -> int:
-        """More paths than the least, where they are nearly free beside the overhead or the job."""
-        spare = max(cost.latency, self.budget.job / 300 if self.budget.best else 0.0)
-        return int(2 ** np.clip(np.floor(np.log2(spare / cost.work + 1)), 8, 13))
-
-    @cached_property
-    def families(self) -> list[list[CandidateLevel]]:
-        """The leaps that are clearly cheaper than exact paths, each family with one more to compare with."""
-        if "delay" in self.network.features:
-            return []
-        paths, kept = self.adjoints.paths if self.adjoints else [], []
-        for levels in families(self.network, self.question.horizon, paths, self.scales, self.events):
-            cheap = sum(self.leaping(level).work < self.exact.work / 4 for level in levels)
-            if cheap and len(levels) > 1:
-                kept.append(levels[: cheap + 1])
-        return kept
-
-    @property
-    def leading(self) -> list[CandidateLevel]:
-        return self.families[0] if self.families else []
-
-    @property
-    def stand_in(self) -> CandidateLevel | None:
-        """A leap fine enough to stand for exact paths in a pilot, unless those are the quicker."""
-        levels, fewest = self.leading if self.adjoints else [], max(100, self.scales.following)
-        level = next((level for level in levels if level.steps >= fewest), levels[-1] if levels else None)
-        most = min(0.7 * self.exact(self.first_exact_paths), self.budget.deadline / 4)
-        return level if level and self.leaping(level)(PILOT) < most else None

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -11,6 +10,7 @@ from vecssa.estimators.controls.mean_reading import read_mean_paths
 from vecssa.estimators.levels import FEWEST, PILOT
 from vecssa.estimators.multilevel import Multilevel
 from vecssa.estimators.planning.budget import attempt, sample_sides
+from vecssa.estimators.planning.path_costs import PathCosts
 from vecssa.estimators.planning.plan import Plan
 from vecssa.estimators.rare.risks import Risks
 from vecssa.estimators.samplers import Sampler, Samples, Term
@@ -18,9 +18,6 @@ from vecssa.execution.seeds import Purpose
 from vecssa.methods.base import Method
 from vecssa.methods.direct import Direct
 from vecssa.methods.hybrid import Deterministic
-
-if TYPE_CHECKING:
-    from vecssa.estimators.planning.facts import Facts
 
 _MARGIN = 2.5  # on how long any work may take
 _FEW = 8  # exact paths, that give an interval
@@ -35,7 +32,7 @@ class Reserve:
     answer whether or not it was taken.
     """
 
-    def __init__(self, facts: Facts) -> None:
+    def __init__(self, facts: PathCosts) -> None:
         self._facts, self._runner = facts, facts.budget.runner
         self._exact: Samples | None = None
         self._rough: tuple[Method, Samples] | None = None

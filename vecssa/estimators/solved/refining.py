@@ -45,7 +45,7 @@ class Answers:
 
 
 @dataclass
-class Effort:
+class Solves:
     """Solves requests on a runner, and keeps count of the work and the states, within the limits of `allowance`."""
 
     runner: Runner

@@ -9,7 +9,7 @@ import numpy as np
 
 from vecssa.execution.runner import Runner, Task
 from vecssa.execution.seeds import Purpose, split_evenly, stream
-from vecssa.inference.likelihood.ledger import Dropping, Effort, LikelihoodAlgorithm
+from vecssa.inference.likelihood.ledger import Dropping, FilterSettings, LikelihoodAlgorithm
 from vecssa.inference.likelihood.weighted import Evaluated
 from vecssa.inference.priors import Priors
 from vecssa.kernels.arrays import Floats
@@ -44,7 +44,7 @@ class Evaluator:
     def __call__(
         self,
         algorithm: LikelihoodAlgorithm,
-        effort: Effort,
+        effort: FilterSettings,
         scores: Floats,
         ratios: Floats | None = None,
         dropping: Dropping | None = None,
@@ -83,7 +83,7 @@ def _run_block(
     algorithm: LikelihoodAlgorithm,
     scores: Floats,
     ratios: Floats,
-    effort: Effort,
+    effort: FilterSettings,
     dropping: Dropping | None,
     seed: int,
     key: tuple[int, ...],

@@ -10,7 +10,7 @@ import numpy as np
 from vecssa.errors import ModelError
 from vecssa.inference.experiment import Points
 from vecssa.inference.likelihood.fence import Fence, OneWay
-from vecssa.inference.likelihood.ledger import Dropping, Effort, Ledger, LikelihoodAlgorithm, Panel
+from vecssa.inference.likelihood.ledger import Dropping, FilterSettings, Ledger, LikelihoodAlgorithm, Panel
 from vecssa.inference.likelihood.measurement import Known
 from vecssa.inference.likelihood.particle_filter import ParticleFilter
 from vecssa.kernels.arrays import Floats, Integers
@@ -50,14 +50,18 @@ class ForwardAlgorithm(LikelihoodAlgorithm):
     def one_way(self) -> OneWay | None:
         return OneWay.find(self.experiment, self.measurement)
 
-    def block_size(self, effort: Effort) -> int:
+    def block_size(self, effort: FilterSettings) -> int:
         return _BLOCK
 
-    def paths_per_point(self, effort: Effort) -> int:
+    def paths_per_point(self, effort: FilterSettings) -> int:
         return 1
 
     def run(
-        self, points: Points, effort: Effort, rng: np.random.Generator, dropping: Dropping | None = None
+        self,
+        points: Points,
+        effort: FilterSettings,
+        rng: np.random.Generator,
+        dropping: Dropping | None = None,
     ) -> Ledger:
         """The first point shows how many states there are, and so how many points to solve at once."""
         ensemble, data = self.experiment.ensemble, self.experiment.data
@@ -80,7 +84,7 @@ class ForwardAlgorithm(LikelihoodAlgorithm):
         return Ledger.join(parts)
 
     def _solve(
-        self, points: Points, effort: Effort, rng: np.random.Generator, dropping: Dropping | None
+        self, points: Points, effort: FilterSettings, rng: np.random.Generator, dropping: Dropping | None
     ) -> Ledger:
         """Whatever roulette a point has come through stands when it is solved again, and is not played twice."""
         ledger, solver = self.new_ledger(len(points)), self.within(self.allowance.work * len(points))
@@ -115,7 +119,7 @@ class ForwardAlgorithm(LikelihoodAlgorithm):
         panel: Panel,
         points: Points,
         going: Integers,
-        effort: Effort,
+        effort: FilterSettings,
         ledger: Ledger,
         rng: np.random.Generator,
         dropping: Dropping | None,

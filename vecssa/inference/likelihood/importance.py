@@ -17,7 +17,7 @@ from vecssa.inference.likelihood.forward import ForwardAlgorithm
 from vecssa.inference.likelihood.ledger import Dropping
 from vecssa.inference.likelihood.particle_filter import ParticleFilter
 from vecssa.inference.likelihood.tuning import Tuner, commonest
-from vecssa.inference.likelihood.weighted import Evaluated, Target, tempered
+from vecssa.inference.likelihood.weighted import Evaluated, Tempered, tempered
 from vecssa.inference.priors import Priors
 from vecssa.inference.proposal import Proposal, fewest_to_fit, fit_proposal
 
@@ -55,7 +55,7 @@ class ImportanceSampler:
         if target := self._search(max(fewest_to_fit(self._size), min(samples // 10, 400))):
             self._sample(target, samples)
 
-    def _search(self, enough: int) -> Target | None:
+    def _search(self, enough: int) -> Tempered | None:
         """Draws of all rounds count as one sample of the mixture of their proposals, while their noise is alike."""
         proposal, tuner, target = Proposal(self._size), self.tuner, None
         pool: list[tuple[Proposal, float, Evaluated]] = []
@@ -92,7 +92,7 @@ class ImportanceSampler:
         self._doubt = "search"
         return target if target and target.weights.any() else None
 
-    def _sample(self, target: Target, samples: int) -> None:
+    def _sample(self, target: Tempered, samples: int) -> None:
         """Run rounds until the last of them, which hold at least half of the tries, are worth `samples` draws."""
         rounds: list[Evaluated] = []
         taught, fewest, gain, have = target.draws, fewest_to_fit(self._size), 0.0, 0.0
@@ -121,7 +121,7 @@ class ImportanceSampler:
                 return
             target = tempered(options[0] if have > fewest else Evaluated.join([taught, *rounds]), fewest)
 
-    def _round(self, proposal: Proposal, tries: int, target: Target | None) -> Evaluated | None:
+    def _round(self, proposal: Proposal, tries: int, target: Tempered | None) -> Evaluated | None:
         """Draws from a proposal, of which those that are hopeless for the target are dropped early."""
         tuner, rounds, power = self.tuner, self.evaluate.rounds, target.power if target else 0.0
         if target:

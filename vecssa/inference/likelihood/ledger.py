@@ -112,7 +112,7 @@ class Ledger:
 
 
 @dataclass(frozen=True)
-class Effort:
+class FilterSettings:
     """A filter's particles, the count past which they may be dropped, and whether it looks ahead.
 
     A search that takes a low `power` of the likelihood needs it only roughly.
@@ -159,7 +159,11 @@ class LikelihoodAlgorithm(ABC):
         return Ledger(**arrays)
 
     def run(
-        self, points: Points, effort: Effort, rng: np.random.Generator, dropping: Dropping | None = None
+        self,
+        points: Points,
+        effort: FilterSettings,
+        rng: np.random.Generator,
+        dropping: Dropping | None = None,
     ) -> Ledger:
         self.fill(ledger := self.new_ledger(len(points)), points, effort, rng, dropping)
         return ledger
@@ -168,7 +172,7 @@ class LikelihoodAlgorithm(ABC):
         self,
         ledger: Ledger,
         points: Points,
-        effort: Effort,
+        effort: FilterSettings,
         rng: np.random.Generator,
         dropping: Dropping | None,
     ) -> None:
@@ -182,7 +186,7 @@ class LikelihoodAlgorithm(ABC):
         panel: Panel,
         points: Points,
         going: Integers,
-        effort: Effort,
+        effort: FilterSettings,
         ledger: Ledger,
         rng: np.random.Generator,
         dropping: Dropping | None,
@@ -190,9 +194,9 @@ class LikelihoodAlgorithm(ABC):
         """Enter a panel's rows in the ledger, for the points that are still `going`."""
 
     @abstractmethod
-    def paths_per_point(self, effort: Effort) -> int:
+    def paths_per_point(self, effort: FilterSettings) -> int:
         """What a point counts as towards `max_paths`."""
 
     @abstractmethod
-    def block_size(self, effort: Effort) -> int:
+    def block_size(self, effort: FilterSettings) -> int:
         """How many points to run together."""

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from vecssa.inference.experiment import Points
-from vecssa.inference.likelihood.ledger import Dropping, Effort, Ledger, LikelihoodAlgorithm, Panel
+from vecssa.inference.likelihood.ledger import Dropping, FilterSettings, Ledger, LikelihoodAlgorithm, Panel
 from vecssa.inference.likelihood.lookahead import MOST_COUNTS, look_ahead, work_of_looking
 from vecssa.inference.likelihood.measurement import Known
 from vecssa.kernels import costs
@@ -79,7 +79,7 @@ class ParticleFilter(LikelihoodAlgorithm):
         numbers = len(self.experiment.ensemble.network.names) * max(each.groups.size for each in self.panels)
         return max(self.fewest_particles, _MOST_NUMBERS // max(numbers, 4))
 
-    def paths_per_point(self, effort: Effort) -> int:
+    def paths_per_point(self, effort: FilterSettings) -> int:
         return effort.particles * self.experiment.data.group_count
 
     def work_per_particle(self, points: Points, rng: np.random.Generator) -> float:
@@ -93,7 +93,7 @@ class ParticleFilter(LikelihoodAlgorithm):
         each = steps.mean() * (_TICK + costs.rates(run.network))
         return float(each * data.group_count + _WEIGHING * data.times.size / (8 if data.snapshots else 1))
 
-    def block_size(self, effort: Effort) -> int:
+    def block_size(self, effort: FilterSettings) -> int:
         lanes = effort.particles * max(panel.groups.size for panel in self.panels)
         return max(1, 2 * self.experiment.ensemble.network.block_width // lanes)
 
@@ -102,7 +102,7 @@ class ParticleFilter(LikelihoodAlgorithm):
         panel: Panel,
         points: Points,
         going: Integers,
-        effort: Effort,
+        effort: FilterSettings,
         ledger: Ledger,
         rng: np.random.Generator,
         dropping: Dropping | None,
@@ -193,7 +193,7 @@ class ParticleFilter(LikelihoodAlgorithm):
         panel: Panel,
         run: Run,
         owners: Integers,
-        effort: Effort,
+        effort: FilterSettings,
         ledger: Ledger,
         dropping: Dropping | None,
     ) -> None:

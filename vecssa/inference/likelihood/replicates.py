@@ -17,7 +17,7 @@ from vecssa.estimators.accuracy import Accuracy
 from vecssa.execution.runner import Runner, Task
 from vecssa.execution.seeds import Purpose, split_evenly, stream
 from vecssa.inference.experiment import Points
-from vecssa.inference.likelihood.ledger import Effort, Ledger, LikelihoodAlgorithm
+from vecssa.inference.likelihood.ledger import FilterSettings, Ledger, LikelihoodAlgorithm
 from vecssa.inference.likelihood.particle_filter import ParticleFilter
 from vecssa.kernels.arrays import Floats, Integers
 
@@ -30,7 +30,7 @@ _PATIENCE = 3e10  # counted work of a round for filters that have not yet settle
 class PointEstimate:
     """What is known of one point. `logs` are the log-likelihoods over (group, filter) that `effort` gave."""
 
-    effort: Effort
+    effort: FilterSettings
     logs: Floats = field(default_factory=lambda: np.empty((1, 0)))
     worst_rows: Counter[int] = field(default_factory=Counter)
     peak: float = 0.0
@@ -130,7 +130,7 @@ class Replicates:
                     f"paths must be from {FILTERS * filters.fewest_particles:,} to "
                     f"{FILTERS * filters.most_particles:,} for these data. Or give atol= instead."
                 )
-        effort = Effort(particles, filters.experiment.first_ceiling)
+        effort = FilterSettings(particles, filters.experiment.first_ceiling)
         self.estimates = {place: PointEstimate(effort) for place in places.tolist()}
         self.paths = 0
         self._rivals: dict[
@@ -159,7 +159,7 @@ class Replicates:
             self._round(self._next)
             self.paths, self.stopped, self._next = self.paths + paths, self._runner.stopped, self._plan()
 
-    def _plan(self) -> dict[int, tuple[Effort, int]]:
+    def _plan(self) -> dict[int, tuple[FilterSettings, int]]:
         """The effort and the number of filters that each point is to have next."""
         for place, rival in self._rivals.items():
             if rival and rival.beats(self.estimates[place]):
@@ -202,9 +202,9 @@ class Replicates:
                     plan[place] = effort, int(more)
         return plan
 
-    def _round(self, plan: Mapping[int, tuple[Effort, int]]) -> None:
+    def _round(self, plan: Mapping[int, tuple[FilterSettings, int]]) -> None:
         self._rounds += 1
-        by_effort: dict[Effort, list[int]] = defaultdict(list)
+        by_effort: dict[FilterSettings, list[int]] = defaultdict(list)
         for place, (effort, count) in plan.items():
             by_effort[effort] += [place] * count
         blocks = [
@@ -232,7 +232,7 @@ class Replicates:
 
 
 def run_block(
-    algorithm: LikelihoodAlgorithm, places: Integers, effort: Effort, seed: int, key: tuple[int, ...]
+    algorithm: LikelihoodAlgorithm, places: Integers, effort: FilterSettings, seed: int, key: tuple[int, ...]
 ) -> Ledger:
     ledger = algorithm.run(Points(places), effort, stream(seed, Purpose.INFERENCE, *key))
     for complaint in ledger.complaints:

@@ -11,7 +11,7 @@ from vecssa.execution.runner import Runner, Task
 from vecssa.execution.seeds import Purpose, split_evenly, stream
 from vecssa.inference.experiment import Points
 from vecssa.inference.likelihood.forward import ForwardAlgorithm
-from vecssa.inference.likelihood.ledger import Effort
+from vecssa.inference.likelihood.ledger import FilterSettings
 from vecssa.inference.likelihood.particle_filter import ParticleFilter
 from vecssa.inference.likelihood.replicates import (
     FILTERS,
@@ -82,7 +82,7 @@ class SweepLikelihood:
         if filters.experiment.data.snapshots:
             rng = stream(self._seed, Purpose.INFERENCE, 0)
             return FILTERS * particles * filters.work_per_particle(Points(np.array([place])), rng)
-        pilot = PointEstimate(Effort(particles, filters.experiment.first_ceiling))
+        pilot = PointEstimate(FilterSettings(particles, filters.experiment.first_ceiling))
         task = Task(run_block, (filters, np.full(FILTERS, place), pilot.effort, self._seed, (0, 0)))
         for ledger in self._runner.map([task]):
             pilot.add(ledger)
@@ -92,7 +92,7 @@ class SweepLikelihood:
         return float(pilot.work * variance / self._accuracy.allowed_variance(np.array(pilot.value)))
 
     def _solve(self, solver: ForwardAlgorithm, places: Integers) -> None:
-        effort = Effort(1, self._filters.experiment.first_ceiling)
+        effort = FilterSettings(1, self._filters.experiment.first_ceiling)
         blocks = [
             places[first : first + n] for first, n in split_evenly(0, places.size, solver.block_size(effort))
         ]

@@ -8,9 +8,9 @@ import numpy as np
 
 from vecssa.inference.likelihood.evaluation import Evaluator
 from vecssa.inference.likelihood.forward import ForwardAlgorithm
-from vecssa.inference.likelihood.ledger import Effort, LikelihoodAlgorithm
+from vecssa.inference.likelihood.ledger import FilterSettings, LikelihoodAlgorithm
 from vecssa.inference.likelihood.particle_filter import ParticleFilter
-from vecssa.inference.likelihood.weighted import Target
+from vecssa.inference.likelihood.weighted import Tempered
 from vecssa.kernels.arrays import Floats, Integers
 
 _NOISE, _COLLAPSE = (
@@ -36,7 +36,7 @@ class Tuner:
         self._evaluate, self._filters, self._solver = evaluate, filters, solver
         self.algorithm: LikelihoodAlgorithm = solver if solver and solver.is_named else filters
         self._fewest = _FEWEST * filters.fewest_particles
-        self.effort = Effort(self._fewest, filters.experiment.first_ceiling)
+        self.effort = FilterSettings(self._fewest, filters.experiment.first_ceiling)
         self.noise, self.hardest_row, self.collapsed = 0.0, 0, False
         self._looked_at = 0.0  # the power at which filters that look ahead were last compared with plain ones
         self._raced_with = 0.0  # the particles that the master equation last lost to
@@ -74,7 +74,7 @@ class Tuner:
         self.algorithm, self.noise = replace(self._solver.within(_LEEWAY * work), fallback=self._filters), 0.0
         return True
 
-    def raise_ceiling(self, target: Target) -> bool:
+    def raise_ceiling(self, target: Tempered) -> bool:
         """Keep the ceiling well above the counts of paths that fit. Tells whether it was in their way."""
         peaks, ceiling = target.draws.ledger.peaks, self.effort.ceiling
         if target.depth and target.weights.any():
@@ -84,7 +84,7 @@ class Tuner:
         self.effort = replace(self.effort, ceiling=max(ceiling, 3 * min(peak, 2 * ceiling)))
         return peak > 0.75 * ceiling
 
-    def tune(self, target: Target, power: float) -> None:
+    def tune(self, target: Tempered, power: float) -> None:
         """Choose the filters for this power of the likelihood."""
         if self.solves:
             self.hardest_row = commonest(target.draws.ledger.worst_rows[target.typical(_PAIRS)])
@@ -114,7 +114,7 @@ class Tuner:
                     self.collapsed = True
                 return
 
-    def try_harder(self, target: Target, tries: int) -> bool:
+    def try_harder(self, target: Tempered, tries: int) -> bool:
         """For when no draw gets past a row: look ahead, and take more particles. False if that is too dear."""
         if self.solves:
             return False

@@ -64,7 +64,7 @@ class Evaluated:
 
 
 @dataclass(frozen=True)
-class Target:
+class Tempered:
     """The prior times a `power` of the likelihood of the first `depth` steps, and the shares of some draws in it."""
 
     draws: Evaluated
@@ -77,18 +77,18 @@ class Target:
         return spread_by_weight(self.weights, count)
 
 
-def tempered(draws: Evaluated, enough: int) -> Target:
+def tempered(draws: Evaluated, enough: int) -> Tempered:
     """The target that is nearest to the posterior, of those in which the draws are worth `enough`."""
     alive = np.count_nonzero(draws.ledger.by_step.cumsum(axis=0) > -np.inf, axis=1)
     depth = int(np.count_nonzero(alive >= enough / 2))
     fits, rest = draws.ledger.by_step[:depth].sum(axis=0), draws.ratios + draws.ledger.boosts
-    best = 0.0, Target(draws, 1.0, depth, np.zeros(rest.size))
+    best = 0.0, Tempered(draws, 1.0, depth, np.zeros(rest.size))
     for power in _POWERS if rest.size else ():
         logs = rest + power * fits
         cap = np.sort(logs)[-min(enough // 8, logs.size)]  # lest one draw be the whole fit
         weights = _shares(np.minimum(logs, cap))
         if (size := effective_size(weights) if weights.any() else 0.0) > 1.02 * best[0] or size >= enough:
-            best = size, Target(draws, float(power), depth, weights)
+            best = size, Tempered(draws, float(power), depth, weights)
         if size >= enough:
             break
     return best[1]
