@@ -89,7 +89,7 @@ class DelayStepper(Stepper):
             channels[tick] = channel
             if self._alarm:
                 execute(self._alarm)
-                np.copyto(limit, then, where=self._raised[0] != 0)
+                np.fmin(limit, then, out=limit, where=self._raised[0] != 0)
                 # An arrival's time is rounded down, so one that is due at once might seem to come before that.
                 frozen = np.where(self._raised[0], np.inf, 0.0 if frozen is None else frozen)
         self._firing.finish(channels)
