@@ -1,8 +1,9 @@
 """How often the 95% interval holds the truth, over many seeds, on problems whose answers are known.
 
-    python -m benchmarks.coverage
+    python -m benchmarks.coverage               # every group
+    python -m benchmarks.coverage questions     # just this one
 
-It exits with 1 if any problem's share is under 92%.
+It exits with 1 if any problem's share is under 92%, or if over 8% of its runs warn.
 """
 
 from __future__ import annotations
@@ -20,7 +21,9 @@ from joblib import Parallel, delayed
 from scipy import stats
 
 import vecssa as vs
+from benchmarks import question_coverage
 from benchmarks.timing import print_table
+from tests.known_answers import JUMPS, RARE, STEEP
 from tests.laws import exact_law
 from vecssa.estimators.controls.adjoint import AdjointWeights
 from vecssa.estimators.planning.rival import left_out
@@ -74,28 +77,54 @@ def problems() -> dict[str, tuple[Callable[..., xr.Dataset], float]]:
     }
 
 
-def _run(call: Callable[..., xr.Dataset], seed: int) -> tuple[float, float]:
-    with warnings.catch_warnings(), left_out():  # the master equation would solve these, and run no sampler
-        warnings.simplefilter("ignore", vs.VecssaWarning)
+def hard_problems() -> dict[str, tuple[Callable[..., xr.Dataset], float]]:
+    """Rare jumps, steep derivatives and rare events."""
+    found = {
+        name: (partial(vs.estimate, m, s, t, keep=0, **more), x) for name, (m, s, t, more, x) in JUMPS.items()
+    }
+    for name, (model, statistic, time, more, truth) in STEEP.items():
+        call = partial(
+            vs.sensitivity, model, statistic, time, wrt=next(iter(model.parameters)), keep=0, **more
+        )
+        found[f"derivative: {name}"] = call, truth
+    for name in ("queue", "isomers"):
+        model, condition, time, truth = RARE[name]
+        call = partial(vs.estimate, model, vs.Reached(condition), time, rtol=0.2, method=vs.Splitting())
+        found[f"splitting: {name}"] = call, truth
+    return found
+
+
+GROUPS = {"means": problems, "questions": question_coverage.problems, "hard": hard_problems}
+
+
+def _run(call: Callable[..., xr.Dataset], seed: int) -> tuple[float, float, bool]:
+    # The master equation would solve these, and run no sampler.
+    with warnings.catch_warnings(record=True) as caught, left_out():
+        warnings.simplefilter("always", vs.VecssaWarning)
         result = call(seed=seed, progress=False)
-    return float(result["estimate"]), float(result["half_width"])
+    return float(result["estimate"]), float(result["half_width"]), bool(caught)
 
 
 def main(arguments: list[str] | None = None) -> int:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
+    parser.add_argument("groups", nargs="*", help=f"any of {', '.join(GROUPS)} (default: all)")
     parser.add_argument("--seeds", type=int, default=400)
-    seeds, shares = range(parser.parse_args(arguments).seeds), []
+    options = parser.parse_args(arguments)
+    if unknown := [name for name in options.groups if name not in GROUPS]:
+        parser.error(f"There is no group {unknown[0]!r}. Choose from {', '.join(GROUPS)}.")
+    seeds, verdicts = range(options.seeds), []
 
     def rows() -> Any:
-        for name, (call, truth) in problems().items():
-            values, widths = np.array(Parallel(-1)(delayed(_run)(call, seed) for seed in seeds)).T
-            shares.append(np.mean(np.abs(values - truth) <= widths))
-            yield name, f"{truth:.5g}", f"{shares[-1]:.1%}", bool(shares[-1] >= LEAST)
+        for name, (call, truth) in (each for g in options.groups or GROUPS for each in GROUPS[g]().items()):
+            values, widths, warned = np.array(Parallel(-1)(delayed(_run)(call, seed) for seed in seeds)).T
+            held = np.mean(np.abs(values - truth) <= widths + 1e-12 * abs(truth))
+            verdicts.append(bool(held >= LEAST and warned.mean() <= 1 - LEAST))
+            yield name, f"{truth:.5g}", f"{held:.1%}", f"{warned.mean():.1%}", verdicts[-1]
 
-    print_table(["problem", "truth", f"held, of {len(seeds)}", f"at least {LEAST:.0%}"], rows())
-    return int(min(shares) < LEAST)
+    print_table(["problem", "truth", f"held, of {len(seeds)}", "warned", f"at least {LEAST:.0%}"], rows())
+    return int(not all(verdicts))
 
 
 if __name__ == "__main__":

@@ -1,9 +1,10 @@
-"""Small models with checked answers (../shared/answers.md), for tests and benchmarks."""
+"""Small models with checked answers, most of them from ../shared/answers.md, for tests and benchmarks."""
 
 import numpy as np
+from scipy import stats
 
 import vecssa as vs
-from tests.questions import SIR, TELEGRAPH
+from tests.questions import BIRTHS, SIR, TELEGRAPH
 
 R = vs.Reaction
 _FUTILE = vs.Model(
@@ -61,4 +62,45 @@ _GENE = vs.Model(
 DERIVATIVES = {
     "cascade": (_CASCADE, "X10", 1, np.array([0.2176279, 3.917302, -1.962454])),
     "gene": (_GENE, "P", 100, np.array([-12_213.87])),
+}
+
+_WAVE = vs.Model(
+    {"X": 0}, [R("-> X", rate="3 * (1 + sin(2 * pi * time / P))"), R("X ->", rate=0.5)], {"P": 24}
+)
+_SWITCH = vs.Model(
+    {"X": 250},
+    [R("2 X <-> 3 X", rate=(0.015, 1e-4 / 6)), R("-> X", rate=200), R("X ->", rate="out")],
+    {"out": 3.5},
+)
+# Derivatives that a step of a tenth would miss (../shared/faults.md). Each is (model, statistic, time, keywords, it).
+STEEP = {
+    "a narrow tail": (
+        BIRTHS,
+        "X > 1070",
+        1,
+        {"parameters": {"k": 1000}, "rtol": 0.1},
+        stats.poisson.pmf(1070, 1000),
+    ),
+    "a rate of zero": (vs.Model({"X": 50}, [R("X ->", rate="d")], {"d": 0}), "X", 1e4, {"rtol": 0.1}, -5e5),
+    "a rate near its bound": (
+        vs.Model({"X": 0}, [R("-> X", rate="10 * (1 - p)")], {"p": 0.9}),
+        "X",
+        1,
+        {"rtol": 0.05},
+        -10,
+    ),
+    "a period": (_WAVE, "X", 240, {"atol": 0.5}, -12.27),
+    "a switch": (_SWITCH, "X > 300", 4, {"paths": 1000}, -3.127),
+}
+
+_RESET = vs.Model(
+    {"X": 250}, [R("-> X", rate=2000), R("X ->", rate=10)], events=[vs.Event("X >= 260", {"X": 100})]
+)
+_LATENT = vs.Model(
+    {"G": 1, "On": 0, "X": 0}, [R("G -> On", rate=1e-3), R("-> X", rate=10), R("On -> On + 100 X", rate=100)]
+)
+# Means that a rare jump moves (../shared/faults.md), in the same form.
+JUMPS = {
+    "a rare reset": (_RESET, "X", 0.7, {"atol": 0.12}, 199.9626),
+    "a rare switch": (_LATENT, "X", 1, {"rtol": 0.05}, 10 + 1e4 * (1 + np.expm1(-1e-3) / 1e-3)),
 }

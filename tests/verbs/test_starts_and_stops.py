@@ -150,8 +150,8 @@ def test_passages_stop_their_paths():
 def test_passages_stop_their_paths_in_space():
     line = vs.SpatialModel(vs.Model({"A": 0}, []), vs.Grid(2), {"A": 2}, {"A": [5, 0]})
     assert is_right(vs.estimate(line, vs.FirstPassage("A[1] > 0"), 1e7, paths=500, seed=1), 0.1)
-    with pytest.raises(vs.ModelError, match="a path stops as a whole"):
-        vs.simulate(line, 1, until="A[1] > 0")
+    stopped = vs.simulate(line, 100, until="A[1] > 0", paths=500, seed=1)
+    assert (stopped["A"] == [4, 1]).all() and follows(stopped["stopped_at"], stats.expon(scale=0.1))
 
 
 def test_a_passage_counts_when_an_event_undoes_it_at_once():

@@ -232,7 +232,7 @@ class Driver:
             offer_the_rest(self.levels[0], work, in_doubt)
             if self.gives_way and self.gives_way(self, work):
                 return False
-            if work > plan_costs.HOUR and not in_doubt:
+            if work > plan_costs.HOUR and not in_doubt and self.runner.seconds_allowed == np.inf:
                 warn(
                     f"This accuracy needs about {wanted.max(axis=1).sum():.2g} paths, roughly "
                     f"{work / plan_costs.HOUR:.2g} hours on one core. Ctrl-C or max_seconds= returns the estimate "

@@ -19,6 +19,7 @@ from vecssa.estimators.combined import Combined, Formulas
 from vecssa.estimators.multilevel import Multilevel
 from vecssa.estimators.question import Question
 from vecssa.estimators.solving import Solution
+from vecssa.estimators.splitting.run import check_splitting
 from vecssa.estimators.statistics import text_of
 from vecssa.methods.base import Method
 from vecssa.methods.direct import Direct
@@ -88,6 +89,7 @@ class Answering:
         """Call inside the runner's context."""
         ladder = ladder and ladder.checked(self.question.ensemble.network)
         controls = False if self.question.abandons else controls
+        check_splitting(self.question, ladder, controls, bool(self.formulas))
         if self.question.ensemble.network.endless:
             ladder, controls = ladder or Multilevel([Direct()]), False
         if resume is None:

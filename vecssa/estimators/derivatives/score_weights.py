@@ -77,21 +77,17 @@ class _ForcedAdjoints(Adjoints):
         )
         of_means, of_derivatives = [], []
         for adjoint in self._solved(None):
-            of_means.append(self._by_firing(adjoint.averages(knots)[..., outputs]))
+            by_firing = adjoint.along.per_firing(adjoint.cells[..., outputs])
+            of_means.append(adjoint.averages(knots, by_firing.swapaxes(0, 1)).swapaxes(0, 1))
             if slopes and nodes * largest <= 4 * _MOST_NUMBERS:
                 forced = copy.copy(self)
-                by_firing = self._by_firing(adjoint.cells[..., outputs])
                 forced.forcing = self._forcing(adjoint.path, by_firing, slopes, parameters)
-                found = self._by_firing(forced._solve_backwards(adjoint.path, False).averages(knots))
+                second = forced._solve_backwards(adjoint.path, False)
+                found = second.averages(knots, second.along.per_firing(second.cells).swapaxes(0, 1)).swapaxes(
+                    0, 1
+                )
                 of_derivatives.append(found.reshape(*found.shape[:2], parameters, -1))
         return ScoreWeights(knots, stretch_lengths(knots, events, question.times), of_means, of_derivatives)
-
-    def _by_firing(self, weights: Floats) -> Floats:
-        """From (interval, count, column) to (channel, interval, column)."""
-        network = self.network
-        by_count = weights.transpose(1, 0, 2).reshape(weights.shape[1], -1)
-        found = network.stoichiometry.matrix[:, : network.size].T @ by_count
-        return np.reshape(found, (network.size, len(weights), -1))
 
     def _forcing(
         self, path: MeanPath, weights: Floats, slopes: Sequence[RateSlope], parameters: int

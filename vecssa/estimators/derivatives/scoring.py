@@ -89,7 +89,8 @@ class Scoring:
         for term, slope in zip(terms.steady, steady, strict=True):
             found[0, term.parameter] += slope * (firings[term.kind] - exposure[term.kind])
             if terms.survey:
-                found[1:, term.parameter] += np.array([np.abs(slope), slope**2]) * exposure[term.kind]
+                # The exposure of an idle channel can round to just below 0.
+                found[1:, term.parameter] += np.abs(np.array([slope, slope**2]) * exposure[term.kind])
         totals = sums[terms.totals].reshape(1 + 2 * terms.survey, len(terms.varying), *sums.shape[1:])
         for index, term in enumerate(terms.varying):
             found[: len(totals), term.parameter] += totals[:, index]

@@ -15,6 +15,9 @@ from vecssa.kernels.arrays import Floats, Mask
 
 WIDER = 3.0  # each step over the next
 _MOST_SHRINKS = 18
+_CURVED = (
+    0.05  # the share by which two quotients differ, from which their bias is not taken to fall as theory says
+)
 _BIAS_SHARE = 0.15  # of the half-width that is asked for
 
 
@@ -57,7 +60,7 @@ def extrapolate(narrow: Quotient, wide: Quotient, is_smooth: bool) -> Extrapolat
         narrow.mean + weight * gap,
         np.hypot((1 + weight) * narrow.standard_error, weight * wide.standard_error),
         np.hypot((1 + weight) * narrow.half_width, weight * wide.half_width),
-        np.nan_to_num(change * np.where(share > 0.3, np.maximum(left, 1), left)),
+        np.nan_to_num(change * np.where(share > _CURVED, np.maximum(left, 1), left)),
     )
 
 
@@ -112,25 +115,39 @@ class StepSearch:
         """Sample both steps, roughly first, and shrink them while the bias takes too much of the interval."""
         share = 1.0 if accuracy.paths else 9.0
         while self.shrinks < _MOST_SHRINKS:
-            found, reached = self._sample(accuracy, share * (1 - _BIAS_SHARE) ** 2)
-            if self.runner.stopped or not reached:
+            narrow, wide = self._sample(accuracy, share * (1 - _BIAS_SHARE) ** 2)
+            found = extrapolate(narrow, wide, self.is_smooth)
+            if not self.runner.stopped or np.isfinite(found.half_width).all():
+                self.found = found
+            if self.runner.stopped or not (narrow.converged and wide.converged):
                 return
             allowed = tolerance(accuracy, found.mean, found.half_width)
             if (found.bias > allowed * (1 if accuracy.paths else 2 * _BIAS_SHARE)).any():
                 self.shrinks += 1
             elif accuracy.paths or not (found.half_width + found.bias > allowed).any():
-                self.converged = True
-                return
+                if self._is_borne_out(narrow, wide, accuracy):
+                    self.converged = not self.runner.stopped
+                    return
+                self.shrinks += 1
             else:
                 share = min(1.0, 0.7 * share)
 
-    def _sample(self, accuracy: Accuracy, share: float) -> tuple[Extrapolated, bool]:
+    def _is_borne_out(self, narrow: Quotient, wide: Quotient, accuracy: Accuracy) -> bool:
+        """Whether a still shorter step agrees, roughly. Two on either side of a steep rise can agree by chance."""
+        size = np.abs(narrow.mean)
+        if not (np.abs(narrow.mean - wide.mean) + wide.half_width > _CURVED * size).any():
+            return True
+        rough = replace(accuracy, variance_share=4 * accuracy.variance_share)
+        third = self.at(
+            self.shrinks + 1, rough if accuracy.paths else replace(rough, rtol=max(rough.rtol or 0, _CURVED))
+        )
+        noise = 1.6 * np.hypot(third.half_width, narrow.half_width)
+        return not (np.abs(third.mean - narrow.mean) > noise + 2 * _CURVED * size).any()
+
+    def _sample(self, accuracy: Accuracy, share: float) -> tuple[Quotient, Quotient]:
         """The variance is shared between the two steps so as to cost least."""
         weight = float(_weight(self.at(self.shrinks, pilot_of(accuracy)).one_sided).max())
         share *= accuracy.variance_share / (1 + weight + weight / np.sqrt(WIDER))
         wide = self.at(self.shrinks - 1, replace(accuracy, variance_share=share / weight / np.sqrt(WIDER)))
         narrow = self.at(self.shrinks, replace(accuracy, variance_share=share / (1 + weight)))
-        found = extrapolate(narrow, wide, self.is_smooth)
-        if not self.runner.stopped or np.isfinite(found.half_width).all():
-            self.found = found
-        return found, narrow.converged and wide.converged
+        return narrow, wide

@@ -33,7 +33,7 @@ class BlockCost:
     speculation: float = np.inf
 
     def __call__(self, paths: float) -> float:
-        return paths * self.work + self.latency + min(self.tick_latency, paths * self.speculation)
+        return paths * self.work + self.latency + min(self.tick_latency, max(paths, 1) * self.speculation)
 
     def plus(self, work: float, latency: float = 0.0) -> BlockCost:
         return replace(self, work=self.work + work, latency=self.latency + latency)

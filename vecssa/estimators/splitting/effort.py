@@ -18,9 +18,9 @@ from vecssa.kernels.arrays import Floats
 
 _CELLS = 64  # of depth
 _EVERYWHERE = 0.2  # the share of particles that is spread evenly over depths
-_FEWEST = 0.25  # particles at a stage, as a share of the most
+_FEWEST = 0.05  # particles at a stage, as a share of the most
 _BEYOND = 2.5  # the depth that is covered beyond that which seems to be needed
-_STAGE_VARIANCE = 0.7  # of the chance's relative change, up to which stages are joined
+_STAGE_VARIANCE = 0.5  # of the chance's relative change, up to which stages are joined
 
 
 @dataclass(frozen=True)

@@ -16,8 +16,9 @@ from vecssa.estimators.splitting.target import Target
 from vecssa.kernels.arrays import Floats, Integers
 from vecssa.kernels.network.reach import upstream
 
-_MIXING = 1.3  # the change in depth that a stage should bring
-_FEWEST_STAGES = 24
+_MIXING = 0.7  # the change in depth that a stage should bring
+_FIRING = 0.1  # the fewest firings of a particle in a stage
+_FEWEST_STAGES = 64
 _CLOUDS = 8  # of states, that are kept
 _RARE = 0.02  # firings on a particle's whole path
 _NEGLIGIBLE = 0.01  # of the chance
@@ -81,7 +82,7 @@ class Pilot:
         return self
 
     def _next_length(self, length: float, moved: Floats) -> float:
-        """So that particles change places by about `_MIXING`, but have the time for a firing."""
+        """So that particles change places by about `_MIXING`, but some of them have the time for a firing."""
         particles, mixing = self.particles, float(np.mean(np.minimum(moved**2, 25.0))) if moved.size else 0.0
         wanted = length * min(max((_MIXING**2 / (mixing + 1e-9)) ** 0.5, 0.6), 2.0)
         target, left = particles.target, particles.target.end - particles.now
@@ -90,7 +91,9 @@ class Pilot:
         else:  # only the last stretch of time may matter
             wanted = max(min(wanted, left / 3), 8 * max(left, 1e-5 * target.end) / self.most_stages)
         wanted = min(wanted, target.end / _FEWEST_STAGES)
-        return max(wanted, min(length / (particles.events + 1e-9), 2 * length, target.end / _FEWEST_STAGES))
+        return max(
+            wanted, min(_FIRING * length / (particles.events + 1e-9), 2 * length, target.end / _FEWEST_STAGES)
+        )
 
     def _look(self, particles: Particles, length: float) -> None:
         target, weights = particles.target, particles.weights.reshape(-1)

@@ -29,14 +29,18 @@ def is_splitting(ladder: Multilevel | None) -> bool:
     return ladder is not None and isinstance(ladder.levels[0], Splitting)
 
 
-def check_splitting(question: Question, ladder: Multilevel | None, control_variates: bool | None) -> None:
-    """Raise `ModelError` if the ladder asks for splitting where it cannot serve."""
+def check_splitting(
+    question: Question, ladder: Multilevel | None, control_variates: bool | None, is_combined: bool = False
+) -> None:
+    """Raise `ModelError` if the ladder asks for splitting where it cannot serve, as for means that are combined."""
     for method in (each for each in (ladder.levels if ladder else ()) if isinstance(each, Splitting)):
         assert ladder
         if len(ladder.levels) > 1:
             method.refuse("as one level of several", "Give it alone.")
         if control_variates or (ladder.control_variates and control_variates is None):
             method.refuse("with control variates", "Leave control_variates out.")
+        if is_combined:
+            method.refuse("with given=, or for a statistic of several means")
         if why := why_not_split(question):
             method.refuse(why)
 

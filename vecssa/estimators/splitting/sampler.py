@@ -41,7 +41,7 @@ def _condition(probe: Probe) -> Expression | None:
 def why_not_split(question: Question) -> str | None:
     """What splitting cannot be used with, if the question has any such thing."""
     if type(question) is not Question:
-        return "for a distribution, given= or a statistic of several means"
+        return "for a distribution"
     if question.pooled:
         return "for the long run"
     for probe in question.probes[: len(question.probes) - question.carried]:

@@ -45,7 +45,8 @@ def find_scheme(target: Target, rng: np.random.Generator) -> Scheme | Unreached:
             return replace(_refined(pilots[-1], rng), unhurried=_unhurried(pilots[-1]))
         if not pilots[-1].moves and not target.ensemble.paths_differ and not target.ensemble.model.rules:
             return Unreached(0.0)  # it is settled at the start
-        nearest = max(pilot.nearest for pilot in pilots)
+        # The deepest pilots come nearer than can be estimated well.
+        nearest = max(pilot.nearest for pilot in pilots if pilot.count == pilots[0].count)
         return Unreached(_upper_bound(pilots[-1].target, nearest, rng))
 
 
@@ -116,7 +117,7 @@ def _refined(first: Pilot, rng: np.random.Generator) -> Scheme:
     fitted = first.fitted_importance()
     plain = Importance(fitted.features)
     if first.importance.is_plain and first.disagreement(fitted) < _SAME_RANKING:
-        if len(first.moves) < 0.9 * FIRST_STAGES:
+        if first.target.any_time:  # it has met the target at many stages, so its forecast is steady
             return _scheme_of(first, plain)
         fitted = plain
     scheme, trials = _scheme_of(first, fitted), list[Pilot]()
