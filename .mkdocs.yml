@@ -31,6 +31,7 @@ nav:
       - simulating.md
       - estimating.md
       - questions.md
+      - solving.md
       - sensitivities.md
       - distributions.md
       - reduced.md

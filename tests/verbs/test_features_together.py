@@ -85,9 +85,11 @@ def simulated(method):
 
 
 def paired(coupling):
-    return lambda model, statistic, call: vs.couple(
-        model, 1, coarse=vs.Direct(), coupling=coupling, paths=20, **call
-    )
+    def run(model, statistic, call):
+        call = {key: value for key, value in call.items() if key != "given"}
+        return vs.couple(model, 1, coarse=vs.Direct(), coupling=coupling, paths=20, **call)
+
+    return run
 
 
 def fitted(model, statistic, call):
