@@ -26,6 +26,7 @@ CLEAR_GAIN = 1.25  # forecasts are rough, so leaving plain exact paths takes thi
 SLOW_MACHINE = 2.5  # how much longer than counted a deadline must allow work to take
 
 PAIR = 3.0  # paths, that two coupled ones cost
+CROSSINGS = 4.0  # times a leap's latency, if it must find where some lanes cross a trigger
 RECORDING = 1.5  # of an exact path's work, to note its arrivals for a simplified model
 NEURAL_TERMS = 130.0  # a lane's hidden units at one knot
 _LEAP_CALLS = 110

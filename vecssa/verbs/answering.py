@@ -22,7 +22,6 @@ from vecssa.estimators.solving import Solution
 from vecssa.estimators.splitting.run import check_splitting
 from vecssa.estimators.statistics import text_of
 from vecssa.methods.base import Method
-from vecssa.methods.direct import Direct
 from vecssa.results.answers import ROW, every_row, first_rows, for_resuming, note_variables, stored_centre
 from vecssa.results.estimates import SAMPLES, restore, samples_to_keep, solution_attrs, solution_dataset
 from vecssa.verbs.call import check_reduced
@@ -90,8 +89,6 @@ class Answering:
         ladder = ladder and ladder.checked(self.question.ensemble.network)
         controls = False if self.question.abandons else controls
         check_splitting(self.question, ladder, controls, bool(self.formulas))
-        if self.question.ensemble.network.endless:
-            ladder, controls = ladder or Multilevel([Direct()]), False
         if resume is None:
             self._job.solve(ladder, controls)
         elif "resume_levels" not in resume:

@@ -20,11 +20,13 @@ from vecssa.estimators.controls.base import (
     knot_count,
     relevant_counts,
 )
+from vecssa.estimators.controls.by_phase import Course, PhaseControl
 from vecssa.estimators.controls.draw_noise import ExtraNoise, LateWeights, NoiseAlong
 from vecssa.estimators.controls.mean_field import MeanPath
 from vecssa.estimators.controls.thresholds import RestOfNoise, SignalSet
 from vecssa.estimators.controls.transit import typical_delays
 from vecssa.estimators.question import Question
+from vecssa.estimators.slopes import TypicalPath
 from vecssa.kernels import plan_costs
 from vecssa.kernels.arrays import Floats
 from vecssa.kernels.heartbeat import heartbeat
@@ -35,6 +37,7 @@ from vecssa.model.expression import TIME, ZERO, evaluate
 _MOST_EULER_STEPS = 2500  # finer leaps are close enough to the rate equations
 _MOST_WEIGHTS = 1 << 25
 _CACHED = 1 << 16  # numbers
+_AT_REST = 1e-3  # of the greatest propensity
 _EXPONENTIATED = 64  # counts, up to which the Jacobians are held all at once
 
 
@@ -105,6 +108,12 @@ class _Adjoint:
             return (shares / (rest + 1e-6) ** 0.75).sum(axis=1)
         return np.sqrt(shares.sum(axis=1))
 
+    def events_while_weighed(self) -> Floats:
+        """The pace of events, until a while after the weights have ended, as a late path still has them then."""
+        mesh = self.path.mesh
+        last = mesh[1:][self.cells.any(axis=(1, 2))].max(initial=0.0)
+        return np.asarray(self.along.rates.sum(axis=0) * (mesh[:-1] < 1.15 * last))
+
     def left_between(self, knots: Floats) -> float:
         """The largest share of an output's variance that is left, as weights are held constant between knots."""
         mesh = self.path.mesh
@@ -169,7 +178,9 @@ class Adjoints(Fitted):
             if isinstance(key, TauLeap):
                 paths = [mean_field.leap(self.network, column, key, self.end) for column in self._columns]
             with np.errstate(all="ignore"):
-                self._adjoints[key] = [self._solve_backwards(path, euler=key is not None) for path in paths]
+                self._adjoints[key] = [
+                    self._solve_backwards(path, point, key is not None) for point, path in enumerate(paths)
+                ]
         return self._adjoints[key]
 
     def _stepper(self, path: MeanPath, euler: bool) -> Callable[[int, Floats], Floats]:
@@ -199,8 +210,8 @@ class Adjoints(Fitted):
 
         return implicit
 
-    def _solve_backwards(self, path: MeanPath, euler: bool) -> _Adjoint:
-        step, sources = self._stepper(path, euler), self._sources(path)
+    def _solve_backwards(self, path: MeanPath, point: int, euler: bool) -> _Adjoint:
+        step, sources = self._stepper(path, euler), self._sources(path, point)
         along, (counted, outputs) = NoiseAlong(path), sources.shape[1:]
         cells = np.zeros((path.mesh.size - 1, counted + self.extras.size, outputs))
         adjoint, late = np.zeros((counted, outputs)), LateWeights(along, outputs)
@@ -220,21 +231,37 @@ class Adjoints(Fitted):
         along.weigh_drawn_counts(cells)
         return _Adjoint(path, np.nan_to_num(cells.clip(-1e30, 1e30)), along)
 
-    def _sources(self, path: MeanPath) -> Floats:
+    def _sources(self, path: MeanPath, point: int) -> Floats:
         """Each signal's derivative in the counts at each node, the others held fixed: (node, count, output)."""
-        signals, times, mesh = self.signals.each, self.question.times, path.mesh
-        widths = np.diff(mesh)[:, None]
-        covered = np.clip((times - mesh[:-1, None]) / widths, 0, 1)  # the share of each cell before each time
-        at_time = -np.diff(covered, axis=0, prepend=1.0, append=0.0)
-        late = widths * covered**2 / 2
-        averaged = (
-            np.pad(widths * covered - late, ((0, 1), (0, 0))) + np.pad(late, ((1, 0), (0, 0)))
-        ) / np.where(times > 0, times, 1.0)
-        shares = np.array([averaged if signal.probe.averaged else at_time for signal in signals])
-        slopes = mean_field.gradients(
-            [signal.formula or ZERO for signal in signals], self.network, path.states, mesh
+        network, times = self.network, self.question.times
+        typical = TypicalPath(
+            path.mesh,
+            dict(zip(network.names, path.states, strict=True)) | {TIME.name: path.mesh},
+            lambda formula: mean_field.gradients([formula], network, path.states, path.mesh)[:, 0],
+            point,
         )
-        return np.einsum("qnt,nqs->nsqt", shares, slopes).reshape(mesh.size, self.network.counted, -1)
+        found = np.zeros((path.mesh.size, network.counted, len(self.signals), times.size))
+        for index, signal in enumerate(self.signals.each):
+            if signal.statistic is None:
+                found[:, :, index] = typical.of_value(signal.formula or ZERO, times, signal.probe.view.until)
+            elif (slopes := self.question.slopes(signal.statistic, typical)) is not None:
+                found[:, :, index] = slopes
+        return np.nan_to_num(found.reshape(*found.shape[:2], -1))
+
+    @cached_property
+    def goes_by_phase(self) -> bool:
+        """Whether the answers depend on the course that a path takes, but not on how early it takes it."""
+        question, network = self.question, self.network
+        timed = (
+            network.time_dependent or network.kinetics.instants or question.times.size > 1 or question.pooled
+        )
+        if timed or self.extras.size or self.signals.thresholded.size or network.counted > _EXPONENTIATED:
+            return False
+        # Either nothing is read at the end, as for a peak or a passage, or by then the path has come to rest.
+        return all(
+            not self._sources(path, point)[-1].any() or path.rates[:, -1].sum() < _AT_REST * path.rates.max()
+            for point, path in enumerate(self.paths[:8])
+        )
 
     def follows_noise(self) -> bool:
         """False for a statistic that is flat along the mean path."""
@@ -293,11 +320,13 @@ class Adjoints(Fitted):
         count = knot_count(self.network, self.events, self.most_knots)
         if self.signals.thresholded.size:
             return self.knots_by_noise(count)
+        if self.goes_by_phase:
+            return self._spread_out(count, 0.2, _Adjoint.events_while_weighed)
         return self._spread_out(count, 0.2, lambda adjoint: adjoint.knot_density)
 
     def knots_to_leave(self, share: float) -> int:
         """The fewest knots between which the weights change little enough to leave only this share of a variance."""
-        for count in () if self.signals.thresholded.size else (16, 32, 64, 128):
+        for count in () if self.signals.thresholded.size or self.goes_by_phase else (16, 32, 64, 128):
             knots = self.with_knots(count).graded_knots()
             if max(adjoint.left_between(knots) for adjoint in self._solved(None)[:8]) < share:
                 return count
@@ -327,8 +356,16 @@ class Adjoints(Fitted):
         )
         parts = [self._part(adjoint, knots, counts) for adjoint in adjoints]
         sharp_at = np.append(self.question.times, self._jumps)
-        control = _AdjointControl(self.network, parts, knots, events, sharp_at, counts, self.extras.rows)
-        control.extras, control.extra_work = self.extras, self.extras.work(self.paths[0])
+        control: Martingale
+        if self.goes_by_phase:
+            courses = [
+                Course(part.weights, adjoint.path.counts_at(knots[:-1])[counts].T)
+                for part, adjoint in zip(parts, adjoints, strict=True)
+            ]
+            control = PhaseControl(self.network, courses, knots, events, sharp_at, counts, counts)
+        else:
+            control = _AdjointControl(self.network, parts, knots, events, sharp_at, counts, self.extras.rows)
+            control.extras, control.extra_work = self.extras, self.extras.work(self.paths[0])
         control.largest_firing = self.largest_firings() if method.exact else None
         return control
 

@@ -44,6 +44,9 @@ class MeanPath:
     def rates(self) -> Floats:
         return _rates(self.network, self.states.copy(), self.mesh)
 
+    def counts_at(self, times: Floats) -> Floats:
+        return np.array([np.interp(times, self.mesh, row) for row in self.states[: self.network.counted]])
+
     def integral(self, values: Floats) -> Floats:
         """Of `values` (..., node) over the whole path."""
         return np.asarray(np.trapezoid(values, self.mesh))

@@ -59,8 +59,8 @@ class _ForcedAdjoints(Adjoints):
 
     forcing: Floats | None = None
 
-    def _sources(self, path: MeanPath) -> Floats:
-        return super()._sources(path) if self.forcing is None else self.forcing
+    def _sources(self, path: MeanPath, point: int) -> Floats:
+        return super()._sources(path, point) if self.forcing is None else self.forcing
 
     def weights(self, slopes: Sequence[RateSlope], parameters: int) -> ScoreWeights:
         question, network, signals = self.question, self.network, self.signals
@@ -76,13 +76,13 @@ class _ForcedAdjoints(Adjoints):
             network.counted, network.size
         )
         of_means, of_derivatives = [], []
-        for adjoint in self._solved(None):
+        for point, adjoint in enumerate(self._solved(None)):
             by_firing = adjoint.along.per_firing(adjoint.cells[..., outputs])
             of_means.append(adjoint.averages(knots, by_firing.swapaxes(0, 1)).swapaxes(0, 1))
             if slopes and nodes * largest <= 4 * _MOST_NUMBERS:
                 forced = copy.copy(self)
                 forced.forcing = self._forcing(adjoint.path, by_firing, slopes, parameters)
-                second = forced._solve_backwards(adjoint.path, False)
+                second = forced._solve_backwards(adjoint.path, point, False)
                 found = second.averages(knots, second.along.per_firing(second.cells).swapaxes(0, 1)).swapaxes(
                     0, 1
                 )

@@ -60,6 +60,7 @@ def leap_cost(network: Network, method: Method, steps: float, points: int) -> Bl
         calls = {"leap": 1.0 + 0.4 * bool(method.rule_cost(network)), "partitioned": 2.0}[method.kind]
     else:
         step, calls = costs.leap(network, draw=costs.MULTINOMIAL_SHARE), 2.0
+    calls *= plan_costs.CROSSINGS if network.kinetics.watches_state else 1
     return BlockCost(points * steps * step, calls * steps * plan_costs.leap_latency(network))
 
 

@@ -110,7 +110,9 @@ class PathCosts:
     @property
     def stand_in(self) -> CandidateLevel | None:
         """A leap fine enough to stand for exact paths in a pilot, unless those are the quicker."""
-        levels, fewest = self.leading if self.adjoints else [], max(100, self.scales.following)
+        # Weights that go by phase change sharply, so their pilot needs about a leap between each two knots.
+        least = 500 if self.adjoints and self.adjoints.goes_by_phase else 100
+        levels, fewest = self.leading if self.adjoints else [], max(least, self.scales.following)
         level = next((level for level in levels if level.steps >= fewest), levels[-1] if levels else None)
         most = min(0.7 * self.exact(self.first_exact_paths), self.budget.deadline / 4)
         return level if level and self.leaping(level)(PILOT) < most else None

@@ -12,7 +12,17 @@ from vecssa.estimators.rare.snapshots import WHEN, Snapshots
 from vecssa.kernels.arrays import Floats, Integers, Mask
 from vecssa.kernels.network.kinetics import RUNNING
 from vecssa.kernels.network.network import Network
-from vecssa.model.expression import COMPARISONS, Call, Expression, Symbol, evaluate, names_in, subtract, walk
+from vecssa.model.expression import (
+    COMPARISONS,
+    Call,
+    Expression,
+    Symbol,
+    evaluate,
+    names_in,
+    parts_of,
+    subtract,
+    walk,
+)
 
 _SEEN = 20  # expected sightings, from which the samples speak for themselves
 _UNLIKELY = 1e-12  # a bound on a chance that is not worth a lane
@@ -127,7 +137,12 @@ def _approaches(
     """For each phase: when some margin is nearest to zero, in what state, and a bound on the chance that it turns."""
     found = np.array([np.broadcast_to(evaluate(margin, values), states.shape[1:]) for margin in margins])
     distances = np.nan_to_num(np.abs(found) / found.std(axis=2, keepdims=True), nan=np.inf, posinf=np.inf)
-    typical = distances.mean(axis=2).min(axis=0)  # (time, point), in standard deviations
+    typical = distances.mean(axis=2)  # (margin, time, point), in standard deviations
+    # A count that is d of them from zero is there with a chance of about exp(-d^2), as a Poisson count is.
+    is_count = [all(isinstance(term, Symbol) for term in parts_of(margin, "add")) for margin in margins]
+    typical = np.where(np.array(is_count)[:, None, None], typical * np.maximum(typical, 1), typical).min(
+        axis=0
+    )
     for phase in _PHASES:
         slot = phase.start + int(typical[phase].min(axis=1).argmin())
         # Tails are taken to be exponential, and a path to have a hundred tries.

@@ -30,13 +30,15 @@ from vecssa.methods.direct import Direct
 from vecssa.methods.tau_leap import TauLeap
 
 _GOOD_GAIN = 20  # in variance, below which learning is likelier to pay than a ladder is
+_FAR_CHEAPER = 100  # times, that a leap must be to come first anyway
 _MOST_LEAPS = 4
 
 
 def ladder_before_learning(facts: Facts, budget: Budget) -> Bid | str | None:
-    """Where the adjoint leaves much of the noise, ladders wait for learned controls."""
-    controls = facts.adjoint_controls
-    if why_not_learn(facts) or (controls and variance_gain(facts, controls) > _GOOD_GAIN):
+    """Where the adjoint leaves much of the noise, ladders wait for learned controls, unless leaps gain more."""
+    controls, level = facts.adjoint_controls, facts.stand_in
+    far_cheaper = level and _FAR_CHEAPER * facts.leaping(level).work < facts.exact.work
+    if far_cheaper or why_not_learn(facts) or (controls and variance_gain(facts, controls) > _GOOD_GAIN):
         return ladder(facts, budget)
     return None
 
