@@ -50,6 +50,7 @@ SECTIONS = {
     "planner": answers.planner,
     "minute": jobs.one_minute,
     "ten-minutes": jobs.ten_minutes,
+    "cells": jobs.cells,
     "outbreak": jobs.outbreak,
     "overhead": answers.overhead,
     "ladders": answers.ladders,

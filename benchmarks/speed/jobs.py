@@ -19,6 +19,7 @@ from benchmarks.published import Published, published
 from benchmarks.race import LARGEST_GAP
 from benchmarks.speed.checks import Check, Settings
 from benchmarks.timing import print_table, timed
+from vecssa.estimators.planning.rival import left_out
 
 SCORE = stats.norm.isf(0.025)
 MODELS = (
@@ -84,6 +85,56 @@ def ten_minutes(settings: Settings) -> list[Check]:
     """The same to the accuracy that takes Direct() ten minutes."""
     gain = float(stats.gmean(gains_on_jobs(600, "ten-minute")))
     return [Check("Gain on the ten-minute job, geometric mean", gain, "at least", 40)]
+
+
+def cells(settings: Settings) -> list[Check]:
+    """The one-minute job on a gene with bursts and feedback, on a growing, dividing cell, and on a delayed gene."""
+    R, feedback = vs.Reaction, "40 / (1 + P / 500)"
+    division = vs.Event("V >= 2", {"V": "V / 2", "M": "binomial(M, 0.5)", "P": "binomial(P, 0.5)"})
+    expression = [
+        R("-> M", rate="10 * V"),
+        R("M -> M + P", rate=5),
+        R("M ->", rate=0.5),
+        R("P ->", rate=0.02),
+    ]
+    models = {
+        "bursts": (
+            vs.Model({"P": 0}, [R("-> P", propensity=feedback, burst="geometric(20)"), R("P ->", rate=1)]),
+            10,
+        ),
+        "division": (
+            vs.Model({"M": 0, "P": 0}, expression, {"V": 1}, events=[division], flows={"V": "0.03 * V"}),
+            60,
+        ),
+        "delay": (
+            vs.Model(
+                {"P": 0}, [R("-> P", propensity=f"10 * {feedback}", delay="gamma(4, 0.1)"), R("P ->", rate=1)]
+            ),
+            10,
+        ),
+    }
+    checks = []
+
+    def rows() -> Iterator[list[object]]:
+        for name, (model, end) in models.items():
+            taken, paths = timed(partial(vs.simulate, model, end, paths=_WIDE, seed=2, progress=False))
+            atol = SCORE * float(paths["P"].std()) * math.sqrt(taken / _WIDE / 60)
+            # The samplers are what is timed, though a model of one species could be solved.
+            with left_out():
+                seconds, result = timed(
+                    partial(vs.estimate, model, "P", end, atol=atol, seed=1, progress=False)
+                )
+            gap = (
+                abs(float(result["estimate"] - paths["P"].mean()))
+                / float(paths["P"].std())
+                * math.sqrt(_WIDE)
+            )
+            gain = 60 / seconds if result["converged"] and gap < LARGEST_GAP else math.nan
+            checks.append(Check(f"Gain on the one-minute job: {name}", gain, "at least", 10))
+            yield [name, f"{float(result['estimate']):.5g} ± {atol:.2g}", plan_of(result), seconds, gain]
+
+    print_table(["model", "estimate", "plan", "seconds", "gain"], rows())
+    return checks
 
 
 def seasonal_seir() -> vs.Model:

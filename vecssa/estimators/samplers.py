@@ -21,7 +21,7 @@ from vecssa.kernels.leap.scarcity import ScarcityWatch
 from vecssa.kernels.observe.observers import Noise, Observer
 from vecssa.methods.base import Method
 
-_BLOCK_VALUES = 1 << 24  # the most numbers that a block's observers should hold
+_BLOCK_VALUES = 3 << 23  # the most numbers that a block's observers should hold
 
 
 class Control(Protocol):

@@ -77,6 +77,7 @@ def channel_tick(channels: int, factors: int, irregular_calls: int, width: float
 def matrix_tick(channels: int, terms: int, factors: int, calls: int, width: float, exposure: bool) -> float:
     """The running sums come from that many `terms`, whose products and formulas take that many `calls`."""
     elements = 12 + channels * (0.4 + 0.048 * terms + 0.3 * exposure) + 0.7 * factors + 0.3 * calls
+    elements *= 1 + 0.6 * min(width / 1000, 1)  # its arrays outgrow the fastest cache
     return elements + CALL * (6.5 + calls + channels * terms / 1000) / width
 
 

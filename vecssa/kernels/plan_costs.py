@@ -16,7 +16,7 @@ HOUR = 3600 * SECOND
 EASY = 0.3 * SECOND  # below this, no plan could repay its pilots
 LONG_DIFFERENCE = 2 * SECOND  # from this, the pairs of a finite difference are planned as an estimate is
 GLANCE = 0.02 * SECOND  # for a first look at exact paths, in case that is all it takes
-LONGEST_BLOCK = 4 * SECOND
+LONGEST_BLOCK = 12 * SECOND
 LONGEST_JOB = 1000 * SECOND  # pilots are sized as if no job were longer
 PATIENCE = 30 * SECOND  # to spend on something that may be zero, or may never happen
 MOST_FOR_RISKS = 30  # times the cost that the samples call for
@@ -71,7 +71,9 @@ def following(network: Network, coupling: str) -> float:
 
 
 def following_latency(network: Network, events: float, leaps: float) -> float:
-    return costs.CALL * _STRETCH_CALLS * max(leaps, events / 256) + 2 * leaps * leap_latency(network)
+    """Lanes land at different ticks, so each leap is landed several times."""
+    landing = leap_latency(network) * (CROSSINGS if network.kinetics.watches_state else 1)
+    return costs.CALL * _STRETCH_CALLS * max(leaps, events / 256) + 5 * leaps * landing
 
 
 def watching_noise(network: Network, steps: float, ticks: Integers | None) -> float:

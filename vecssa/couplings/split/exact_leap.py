@@ -16,6 +16,7 @@ from vecssa.kernels.random.poisson import poisson
 from vecssa.kernels.random.uniform import fill_uniform
 
 _CACHED = 1 << 17  # propensities of a stretch
+_FREE = 1 << 13  # those that can be gone over again for little beside the overhead of a landing
 
 
 class SplitFollower(Follower):
@@ -26,10 +27,16 @@ class SplitFollower(Follower):
         self._taken = np.zeros(self.leap.rates.shape)  # exact firings taken into the current leap
         self._owed = np.zeros(self.leap.rates.shape)  # the integral of the frozen rate's excess
         self._ticks_per_leap, self._width = 16.0, self.leap.width
+        self._landing_together = float(self._width)
 
     def longest_stretch(self) -> int:
-        """A stretch is gone over once for each leap that it meets, so it should meet few, and fit the cache."""
-        return max(8, min(int(self._ticks_per_leap), _CACHED // (len(self._taken) * self._width)))
+        """A stretch is gone over once for each leap that it meets, so it should meet few, and fit the cache.
+
+        But lanes that fall quiet at different ticks land few at a time, and in a longer one they land together.
+        """
+        size = len(self._taken)
+        ticks = max(self._ticks_per_leap, _FREE / (size * self._landing_together))
+        return max(8, min(int(ticks), _CACHED // (size * self._width)))
 
     def follow(self, stretch: Stretch) -> None:
         leap, times, size, self._width = self.leap, stretch.times, stretch.network.size, stretch.columns.size
@@ -37,7 +44,7 @@ class SplitFollower(Follower):
         fired = stretch.candidates == np.arange(size, dtype=stretch.channels.dtype)[:, None, None]
         chances = fill_uniform(self.rng, np.empty(stretch.channels.shape))
         lanes: Lanes = EVERY if self._width == leap.width else stretch.columns
-        landings = 0
+        landings = passes = 0
         while True:
             frozen, start = pick(leap.rates, lanes)[:, None], leap.now[lanes]
             scratch = rates * chances
@@ -72,10 +79,12 @@ class SplitFollower(Follower):
                 owed *= ~pick(leap.exact, lanes)
             leap.land(pick(self._taken, lanes) + poisson(self.rng, owed), lanes)
             self._taken[:, lanes] = self._owed[:, lanes] = 0
-            landings += over.size
+            landings, passes = landings + over.size, passes + 1
             times, rates, fired, chances = (pick(a, over) for a in (times, rates, fired, chances))
         seen = stretch.channels.size / max(landings, 0.25 * self._width)
         self._ticks_per_leap += 0.2 * (seen - self._ticks_per_leap)
+        if passes:
+            self._landing_together += (landings / passes - self._landing_together) * passes / (passes + 4)
 
     def _end_at_exact_firing(self, lanes: Lanes, times: Floats, taken: Mask, excess: Floats) -> None:
         """Bring each leap's end forward to the first firing of a channel that it treats exactly, if one comes."""

@@ -88,7 +88,7 @@ class SplittingSampler(Sampler):
         """Wide enough to repay the stages' overhead, yet so that workers share blocks and a deadline loses little."""
         lanes = max((s.particles * s.effort.shares.mean() for s in self._running), default=1.0)
         fitting = 1.5 * self.question.ensemble.network.block_width / lanes
-        return max(1, int(min(fitting, max(plan_costs.LONGEST_BLOCK / 4 / (self.work + 1), fitting / 6))))
+        return max(1, int(min(fitting, max(plan_costs.SECOND / (self.work + 1), fitting / 6))))
 
     def at(self, points: Integers) -> SplittingSampler:
         places = np.arange(len(self.schemes)).reshape(-1, *self.question.shape[1:])[:, points].reshape(-1)

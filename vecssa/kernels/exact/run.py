@@ -9,6 +9,7 @@ from vecssa.kernels import costs
 from vecssa.kernels.arrays import EVERY, Floats, Integers, Mask, count_true, pick
 from vecssa.kernels.exact.burst_sizes import BurstSizes
 from vecssa.kernels.exact.explosion import ExplosionWatch
+from vecssa.kernels.exact.quiet import QuietProof
 from vecssa.kernels.exact.stepper import Block, Stepper
 from vecssa.kernels.exact.stretch import Stretch
 from vecssa.kernels.exact.thinning import Thinning
@@ -24,6 +25,7 @@ class ExactRun(Run):
     def __init__(self, network: Network, state: Floats, stepper: Stepper, time: float | Floats = 0.0) -> None:
         super().__init__(network, state, stepper.rng, time)
         self.stepper, self._explosion = stepper, ExplosionWatch(network)
+        self._quiet = QuietProof(stepper.network)
         self.thinning = Thinning(network, self.rng) if network.time_dependent else None
         self._ticks, self._idle_ticks, self._last_ticks = max(4, 256 // max(self.width, 1)), 0, 0
         self._headroom = 0.0  # the ticks that cannot take a count to the limit
@@ -55,6 +57,7 @@ class ExactRun(Run):
             ticks = int(max(1, min(ticks, self._headroom)))
         if self.thinning:
             ticks = self.thinning.begin(self.state, ticks, block.needs.candidates)
+        block.quiet = self._quiet.holds(self.state, ticks)
         block.bursts = BurstSizes.of(self.stepper.network, self.state, self.now, ticks)
         stretch = self.stepper.advance(block, ticks)
         self._last_ticks = ticks = len(stretch.channels)
@@ -64,7 +67,7 @@ class ExactRun(Run):
             network.check_counts(self.state, np.fmin(stretch.stop, self.until))
         if self.thinning:
             block.limit = self.thinning.end(stretch, block.limit)
-        stopped = _cut_back(self.stepper.network, stretch, block.limit)
+        stopped = _cut_back(self.stepper.network, stretch, block.limit, block.quiet)
         self.record(stretch)
         going = stopped[self.now[stopped] < self.until]
         # Stretches grow until cuts waste much of them.
@@ -129,11 +132,11 @@ class ExactRun(Run):
         self._headroom = 0.0
 
 
-def _cut_back(network: Network, stretch: Stretch, limit: Floats | float) -> Integers:
+def _cut_back(network: Network, stretch: Stretch, limit: Floats | float, quiet: bool) -> Integers:
     """Cut each lane at its first switch, trigger or fault, or at the end. Gives the lanes that stopped."""
     # An infinite propensity shows as a clock that stands still, and an undefined one as a NaN time.
     stopped = ~((stretch.stop < limit) & (stretch.stop > stretch.start))
-    if network.alarm is None and not stopped.any():
+    if quiet and not stopped.any():
         return _NO_LANES
     over = np.flatnonzero(~(stretch.stop <= limit))
     if over.size:
@@ -142,7 +145,7 @@ def _cut_back(network: Network, stretch: Stretch, limit: Floats | float) -> Inte
         ticks = count_true(times[1:] <= limits).astype(np.intp)
         next_time = times[ticks + 1, np.arange(over.size)]
         stretch.cut(over, ticks, np.where(np.isnan(next_time), times[ticks, np.arange(over.size)], limits))
-    if network.alarm is not None:
+    if network.alarm is not None and not quiet:
         raised = stretch.evaluate(network.alarm)[0] != 0
         lanes = np.flatnonzero(raised.any(axis=0))
         if lanes.size:

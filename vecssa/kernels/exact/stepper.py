@@ -21,7 +21,7 @@ class Block:
 
     `limit` is when each lane must next stop. Where there is a `thinning`, the stepper's firings are candidates,
     and it must let that reject some before they change the state. Where there are `bursts`, it must then show
-    them each tick's channels.
+    them each tick's channels. If it is `quiet`, no lane can raise the network's alarm in these ticks.
     """
 
     state: Floats
@@ -32,6 +32,7 @@ class Block:
     needs: Needs = field(default_factory=Needs)
     thinning: Thinning | None = None
     bursts: BurstSizes | None = None
+    quiet: bool = False
 
     @property
     def width(self) -> int:

@@ -8,6 +8,7 @@ from vecssa.estimators.controls.base import knot_count
 from vecssa.estimators.controls.calibrated import calibrate, record
 from vecssa.estimators.controls.learned import LARGEST, LearnedWeights, NeuralWeights, state_rows
 from vecssa.estimators.controls.thresholds import SignalSet
+from vecssa.estimators.guards import NEARLY_LINEAR
 from vecssa.estimators.levels import PILOT
 from vecssa.estimators.planning.budget import Budget
 from vecssa.estimators.planning.facts import Facts
@@ -85,19 +86,29 @@ def learned_controls(facts: Facts, budget: Budget) -> Bid | str:
     """Polynomials and a network are fitted to the same paths. A second round is larger, if the job still is."""
     if why := why_not_learn(facts):
         return why
+    controls = facts.adjoint_controls
+    if (
+        controls
+        and facts.adjoints
+        and facts.adjoints.goes_by_phase
+        and variance_gain(facts, controls) > NEARLY_LINEAR
+    ):
+        return "the adjoint's already go by the state"
     bids: list[Bid] = []
     last_work = 0.0
     for share in _ROUNDS:
         best = budget.best.plan.controls if budget.best else None
         gain = variance_gain(facts, best) if best else 1.0
-        learning = _Round(facts, share * budget.job)
+        # No control shortens a plan's first paths.
+        at_stake = max(budget.job - 2 * (budget.best.least if budget.best else 0.0), 0.0)
+        learning = _Round(facts, share * at_stake)
         fits = [each for each in learning.fits() if gain < _BEST_GAIN / 3 or type(each[0]) is LearnedWeights]
         if bids:  # only the kind that has done best goes on
             fits = [
                 each for each in fits if budget.best in bids and best and type(each[0]) is type(best.recipe)
             ]
         work = learning.recording + (fits[0][1] if fits else np.inf)
-        if work < 3 * last_work or not budget.affords(work, 2.5):
+        if work < 3 * last_work or not budget.affords(work, 2.5, at_stake):
             break
         last_work = work
         recording = budget.run(

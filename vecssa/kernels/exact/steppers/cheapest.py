@@ -59,8 +59,11 @@ class Cheapest(Stepper):
         kinds: list[type[Stepper]] = [HubStepper, SparseStepper] if network.size >= _LARGE else []
         self._steppers = [kind(network, rng) for kind in kinds if kind.suits(network)]
         if network.size < _HUGE or not self._steppers:
-            kinds = [DenseStepper, ChannelStepper, MatrixStepper, SpeculativeStepper, UniformisedStepper]
+            kinds = [DenseStepper, ChannelStepper, MatrixStepper, SpeculativeStepper]
             self._steppers += [kind(network, rng) for kind in kinds if kind.suits(network)]
+            if UniformisedStepper.suits_when_quiet(network):
+                self._steppers.append(UniformisedStepper(network, rng))
+        self._quiet = network.alarm is None
         steady = [
             each for each in self._steppers if not isinstance(each, SpeculativeStepper | UniformisedStepper)
         ]
@@ -76,6 +79,7 @@ class Cheapest(Stepper):
             bid
             for each, bid in self._bids_for(width, exposure).items()
             if not isinstance(each, SpeculativeStepper)
+            and (self._quiet or not isinstance(each, UniformisedStepper))
         )
 
     def _bids_for(self, width: int, exposure: bool) -> dict[Stepper, float]:
@@ -86,9 +90,8 @@ class Cheapest(Stepper):
     def _choice(self, width: int, ticks: float = np.inf) -> Stepper:
         bids = dict(self._bids_for(width, self._needs.exposure))
         # Making the times up afterwards costs more than uniformisation saves.
-        uniformises = (
-            ticks >= _FEWEST_UNIFORMISED and self._ticks_taken >= _SHORT_RUN and not self._needs.times
-        )
+        uniformises = ticks >= _FEWEST_UNIFORMISED and self._ticks_taken >= _SHORT_RUN
+        uniformises &= self._quiet and not self._needs.times
         for stepper in bids:
             if isinstance(stepper, SpeculativeStepper):
                 bids[stepper] = self._speculation_cost if width < _NARROW else np.inf
@@ -106,7 +109,7 @@ class Cheapest(Stepper):
         self._last.keep(lanes)
 
     def advance(self, block: Block, ticks: int) -> Stretch:
-        self._needs = block.needs
+        self._needs, self._quiet = block.needs, block.quiet
         stepper = self._choice(block.width, ticks)
         if stepper is not self._last:  # it drops what it has cached
             self._last.keep(np.arange(block.width))

@@ -33,9 +33,13 @@ class UniformisedStepper(Stepper):
 
     @staticmethod
     def suits(network: Network) -> bool:
+        return network.alarm is None and UniformisedStepper.suits_when_quiet(network)
+
+    @staticmethod
+    def suits_when_quiet(network: Network) -> bool:
         kinetics = network.kinetics
         timed = kinetics.envelope or any(TIME.name in mark.formula.names for mark in kinetics.bursts)
-        return 0 < network.size < 255 and not timed and network.alarm is None
+        return 0 < network.size < 255 and not timed
 
     def cost(self, width: int, exposure: bool) -> float:
         return costs.uniformised_tick(self.network, width, exposure)
