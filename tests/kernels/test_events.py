@@ -8,6 +8,7 @@ from scipy import stats
 
 import vecssa as vs
 from tests.laws import follows, has_mean
+from vecssa.kernels.exact.quiet import QuietProof
 
 R, M, E = vs.Reaction, vs.Model, vs.Event
 LEAPS = [vs.TauLeap(0.1), vs.AdaptiveTauLeap(0.03), vs.PartitionedLeap(0.1, 2), vs.RLeap(25)]
@@ -130,3 +131,14 @@ def test_growth_that_a_scarce_species_ends_is_no_explosion():
 def test_text_is_not_taken_for_a_flag():
     with pytest.raises(vs.ModelError, match="at_start"):
         E("time > 1", {"X": 1}, at_start="False")
+
+
+@pytest.mark.parametrize("proves_too_much", [False, True])
+def test_a_wide_block_that_skips_testing_a_far_trigger_still_fires_it_on_time(proves_too_much, monkeypatch):
+    if proves_too_much:
+        monkeypatch.setattr(QuietProof, "holds", lambda proof, state, ticks: state.shape[1] * ticks > 1000)
+    births = vs.Model({"X": 0}, [vs.Reaction("-> X", rate=100)])
+    paths = vs.simulate(births, 20, until="X == 600", paths=3000, seed=1)
+    assert (
+        follows(paths["stopped_at"], stats.gamma(600, scale=0.01)) and (paths["X"] == 600).all()
+    ) != proves_too_much

@@ -316,10 +316,13 @@ class Kinetics:
             instants *= state[self.row_of[RUNNING.name]]
         return np.where(instants > reached, instants, self.end).min(0, initial=self.end)
 
-    def settle(self, state: Floats, now: Floats, whole: bool = True, voxels: int = 1) -> None:
+    def settle(
+        self, state: Floats, now: Floats, whole: bool = True, voxels: int = 1, flows: bool = True
+    ) -> None:
         """Bring switches and flows up to `now` and run the events that are due, in place.
 
-        Counts must stay `whole`, unless the caller solves rate equations, which then carry the flowing values too.
+        Counts must stay `whole`, unless the caller solves rate equations. Without `flows`, those carry the flowing
+        values too.
         In space, the lanes of `state` run over (voxel, path).
         """
         if TIME.name not in self.row_of:
@@ -328,7 +331,7 @@ class Kinetics:
         rounding = rounding_of(now, self.origin)
         time[:], reached[:] = now, now + rounding
         solver, expected = self.flow_solver, None
-        if solver and whole:
+        if solver and flows:
             expected = solver.advance(state, now)
         elif solver:
             solver.hold(state, now)

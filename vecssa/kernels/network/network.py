@@ -258,11 +258,13 @@ class Network:
         """The rows of the kinetics by which one voxel may switch at another time than the next."""
         return [self.kinetics.row_of[name] for name in names_in(*self.kinetics.instants) & self.local]
 
-    def settle(self, state: Floats, now: Floats, whole: bool = True) -> None:
+    def settle(self, state: Floats, now: Floats, whole: bool = True, flows: bool = True) -> None:
         """Bring switches up to `now` and run the events that are due, in place."""
         if not self.has_stops or not now.size:
             return
-        self.kinetics.settle(local := self.local_state(state), np.tile(now, self.voxels), whole, self.voxels)
+        self.kinetics.settle(
+            local := self.local_state(state), np.tile(now, self.voxels), whole, self.voxels, flows
+        )
         if self.spatial:
             state[: self.counted] = local[: self.kinetics.counted].reshape(self.counted, -1)
             state[self.counted : (end := self.counted + len(self.shared))] = local[

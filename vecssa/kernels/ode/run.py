@@ -114,7 +114,7 @@ class OdeRun(Run):
         self._numbers = np.zeros((equations.jumping.size, self.width), np.int64)
         self.renumbered(self.columns)
         with np.errstate(all="ignore"):
-            self.network.kinetics.settle(self.state, self.now, whole=False)
+            self.network.kinetics.settle(self.state, self.now, whole=False, flows=False)
 
     def renumbered(self, columns: Integers) -> None:
         """A gap has no memory, so fresh ones take over. Copies of a path would otherwise jump together."""
@@ -162,7 +162,7 @@ class OdeRun(Run):
             if solver := self.network.kinetics.flow_solver:  # for the sizes of bursts
                 solver.hold(self.state, self.now)
             self._jump(lanes, pick(jump_at, lanes).argmin(axis=0))
-        self.network.kinetics.settle(self.state, self.now, whole=False)
+        self.network.kinetics.settle(self.state, self.now, whole=False, flows=False)
         self.network.check_counts(self.state, self.now)
         self.work += self.width * equations.step_cost
         self._rounds += 1

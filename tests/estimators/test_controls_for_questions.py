@@ -1,0 +1,57 @@
+"""Adjoint controls follow peaks, passages, stops, baselines and flows, and leave their means as they are."""
+
+import numpy as np
+import pytest
+
+import vecssa as vs
+from tests.laws import agrees
+from tests.questions import BIRTHS, QUEUE, R, is_right
+from vecssa.estimators.controls.by_phase import PhaseControl
+
+CONTROLLED = {"method": vs.Direct(), "control_variates": True, "paths": 600, "seed": 1}
+SIR = vs.Model(
+    {"S": 1960, "I": 40, "R": 0}, [R("S + I -> 2 I", rate="b / 2000"), R("I -> R", rate=1)], {"b": 2}
+)
+OVER = {"times": np.inf, "until": "I == 0"}
+
+
+def gain(result):
+    return float(result["level_plain_variance"][0] / result["level_variance"][0])
+
+
+def agrees_with_plain_paths(result, model, statistic, **question):
+    plain = vs.estimate(model, statistic, paths=2000, seed=2, **question)
+    return agrees(
+        result["estimate"], plain["estimate"], np.hypot(result["standard_error"], plain["standard_error"])
+    )
+
+
+@pytest.mark.parametrize(
+    "statistic, more", [(vs.Maximum("I"), {}), ("R", {}), ("R", {"baseline": {"b": 1.8}})]
+)
+def test_an_epidemics_peak_and_size(statistic, more):
+    result = vs.estimate(SIR, statistic, **OVER, **more, **CONTROLLED)
+    assert gain(result) > 5 and agrees_with_plain_paths(result, SIR, statistic, **OVER, **more)
+
+
+def test_weights_that_go_by_where_a_path_will_be_are_caught(monkeypatch):
+    weigh = PhaseControl.weigh
+    monkeypatch.setattr(
+        PhaseControl, "weigh", lambda c, part, noise, x: weigh(c, part, noise, np.roll(x, -1, axis=1))
+    )
+    result = vs.estimate(SIR, vs.Maximum("I"), **OVER, **CONTROLLED)
+    assert not agrees_with_plain_paths(result, SIR, vs.Maximum("I"), **OVER)
+
+
+def test_a_passage_and_an_increment():
+    passage = vs.estimate(BIRTHS, vs.FirstPassage("X >= 400"), np.inf, **CONTROLLED)
+    assert gain(passage) > 5 and is_right(passage, 40)
+    rise = vs.estimate(QUEUE, "increment(X)", [1, 2], parameters={"k": 300}, **CONTROLLED).sel(time=2)
+    assert gain(rise) > 5 and is_right(rise, 300 * (np.exp(-1) - np.exp(-2)))
+
+
+def test_a_cell_that_grows_and_divides():
+    division = vs.Event("V >= 2", {"V": "V / 2", "P": "binomial(P, 0.5)"})
+    cell = vs.Model({"P": 0}, [R("-> P", rate="200 * V")], {"V": 1}, events=[division], flows={"V": "V"})
+    result = vs.estimate(cell, "P", 1, **CONTROLLED)
+    assert gain(result) > 50 and is_right(result, 100 + 200 * (np.e / 2 - 1))
