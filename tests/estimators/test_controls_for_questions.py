@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 
 import vecssa as vs
-from tests.laws import agrees
+from tests.laws import agrees, has_mean, mostly_slow
 from tests.questions import BIRTHS, QUEUE, R, is_right
+from vecssa.estimators.controls.adjoint import AdjointWeights
 from vecssa.estimators.controls.by_phase import PhaseControl
 
 CONTROLLED = {"method": vs.Direct(), "control_variates": True, "paths": 600, "seed": 1}
@@ -27,20 +28,34 @@ def agrees_with_plain_paths(result, model, statistic, **question):
 
 
 @pytest.mark.parametrize(
-    "statistic, more", [(vs.Maximum("I"), {}), ("R", {}), ("R", {"baseline": {"b": 1.8}})]
+    "statistic, more", mostly_slow([(vs.Maximum("I"), {}), ("R", {}), ("R", {"baseline": {"b": 1.8}})], 1)
 )
 def test_an_epidemics_peak_and_size(statistic, more):
     result = vs.estimate(SIR, statistic, **OVER, **more, **CONTROLLED)
     assert gain(result) > 5 and agrees_with_plain_paths(result, SIR, statistic, **OVER, **more)
 
 
-def test_weights_that_go_by_where_a_path_will_be_are_caught(monkeypatch):
-    weigh = PhaseControl.weigh
-    monkeypatch.setattr(
-        PhaseControl, "weigh", lambda c, part, noise, x: weigh(c, part, noise, np.roll(x, -1, axis=1))
+@pytest.mark.parametrize("ahead", [0, 1])
+def test_the_control_has_mean_zero_unless_it_goes_by_where_a_path_will_be(ahead, monkeypatch):
+    def weigh(control, part, noise, states):
+        found = fair(control, part, noise, np.roll(states, -ahead, axis=1))
+        seen.extend(found[0].ravel())
+        return found
+
+    fair, seen = PhaseControl.weigh, []
+    monkeypatch.setattr(PhaseControl, "weigh", weigh)
+    method = vs.Multilevel([vs.Direct()], control_variates=AdjointWeights(vs.Direct(), checks=16, knots=32))
+    vs.estimate(
+        SIR,
+        vs.Maximum("I"),
+        10,
+        method=method,
+        paths=20_000,
+        initial={"S": 190, "I": 10},
+        parameters={"b": 20},
+        seed=1,
     )
-    result = vs.estimate(SIR, vs.Maximum("I"), **OVER, **CONTROLLED)
-    assert not agrees_with_plain_paths(result, SIR, vs.Maximum("I"), **OVER)
+    assert has_mean(seen, 0) != ahead
 
 
 def test_a_passage_and_an_increment():

@@ -7,7 +7,7 @@ from scipy import stats
 
 import vecssa as vs
 from benchmarks.cases import CASES
-from tests.laws import agrees, exact_law
+from tests.laws import agrees, exact_law, mostly_slow
 from vecssa.estimators.controls.adjoint import Adjoints, AdjointWeights
 from vecssa.estimators.controls.learned import LearnedWeights
 from vecssa.estimators.planning.candidate_levels import TimeScales, families
@@ -39,7 +39,7 @@ def gain(result):
     "weights", [AdjointWeights(LEAP), LearnedWeights(LEAP, knots=32)], ids=["adjoint", "learned"]
 )
 @pytest.mark.parametrize("coupling", [vs.SplitPropensity(), vs.CommonProcess()], ids=repr)
-@pytest.mark.parametrize("levels", LADDERS, ids=repr)
+@pytest.mark.parametrize("levels", mostly_slow(LADDERS, 2), ids=repr)
 def test_controls_cut_the_variance_and_leave_the_mean(levels, coupling, weights):
     method = vs.Multilevel(levels, coupling, control_variates=weights)
     result = vs.estimate(LOGISTIC, "X", [0.5, 1], paths=16_000, method=method, seed=1)

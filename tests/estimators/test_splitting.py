@@ -68,6 +68,7 @@ def test_checked_rare_events(name):
     assert is_right(split(model, vs.Reached(condition), time), truth)
 
 
+@pytest.mark.slow
 def test_a_sweep_a_rate_in_time_and_a_stop():
     ramp = vs.Model({"X": 0}, [R("-> X", rate="2 * k * time")], {"k": 1})
     assert is_right(

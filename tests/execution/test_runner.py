@@ -21,6 +21,7 @@ import pytest
 
 import vecssa as vs
 from tests.clusters import local_client
+from tests.laws import mostly_slow
 from vecssa.errors import warn, warns_once
 from vecssa.execution import pools, progress, scheduler, worker_signals
 from vecssa.execution.deadline import Cutoff
@@ -79,7 +80,7 @@ def executors():
     pools.end_resting_workers()
 
 
-@pytest.fixture(params=["alone", "workers", "threads", "processes", "dask"])
+@pytest.fixture(params=mostly_slow(["alone", "threads", "dask", "workers", "processes"], 4))
 def place(request, executors):
     if request.param == "workers":
         warm_workers()
@@ -309,6 +310,7 @@ print(result.attrs["stopped_by"], abs(float(result["estimate"]) - 300) < 2, mult
 
 
 @pytest.mark.skipif(os.name != "posix", reason="needs process groups")
+@pytest.mark.slow
 def test_ctrl_c_at_a_terminal_gives_the_estimate_so_far_and_no_traceback(tmp_path):
     (tmp_path / "script.py").write_text(SCRIPT)  # with no __main__ guard
     with subprocess.Popen(

@@ -13,7 +13,7 @@ from scipy.linalg import expm
 
 import vecssa as vs
 from benchmarks.loops import Network, pair_loop, sample
-from tests.laws import agrees, exact_law, follows, master_equation, same_law
+from tests.laws import agrees, exact_law, follows, master_equation, mostly_slow, same_law
 from vecssa.couplings import multi_choice
 from vecssa.kernels.arrays import EVERY
 
@@ -67,13 +67,13 @@ def nudged_pairs(coupling, paths=20_000, low=0.5, high=1.5):
     return np.array([each.values[:, 0].T for each in seen])
 
 
-@pytest.mark.parametrize("method", [vs.Direct(), vs.NextReaction()], ids=repr)
+@pytest.mark.parametrize("method", mostly_slow([vs.Direct(), vs.NextReaction()], 1), ids=repr)
 def test_exact_paths_follow_the_master_equation_and_not_that_of_another_rate(method):
     counts = vs.simulate(WAVE, END, paths=20_000, method=method, seed=1)["A"].values
     assert is_exact(counts) and not is_exact(counts, 0.5)
 
 
-@pytest.mark.parametrize("coupling", COUPLINGS, ids=repr)
+@pytest.mark.parametrize("coupling", mostly_slow(COUPLINGS, 2), ids=repr)
 def test_each_side_of_a_difference_has_the_exact_law(coupling):
     low, high = nudged_pairs(coupling)
     assert is_exact(low, 0.5) and is_exact(high, 1.5)
@@ -97,7 +97,9 @@ def test_a_switch_that_looks_at_both_sides_is_biased_and_caught(monkeypatch):
     assert not (is_exact(low, 0.5) and is_exact(high, 1.5))
 
 
-@pytest.mark.parametrize("coupling", [each for each in COUPLINGS if each != vs.CommonProcess(0.3)], ids=repr)
+@pytest.mark.parametrize(
+    "coupling", mostly_slow([each for each in COUPLINGS if each != vs.CommonProcess(0.3)], 1), ids=repr
+)
 def test_a_difference_has_the_joint_law_of_its_plain_loop(coupling):
     networks = [Network.on_line(LOCAL, {"A": [6, 0, 0]}, {"A": (0.3, d)}) for d in (0.5, 1.5)]
     looped = sample(pair_loop(*networks, vs.Direct(), vs.Direct(), coupling), END, 3000, seed=2)

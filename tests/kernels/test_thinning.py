@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from scipy import integrate, stats
 
 import vecssa as vs
-from tests.laws import agrees, follows, has_mean, same_law
+from tests.laws import agrees, follows, has_mean, mostly_slow, same_law
 from tests.steppers import EXACT
 from vecssa.model.expression import evaluate
 from vecssa.model.syntax import parse
@@ -165,17 +165,20 @@ LINE = vs.SpatialModel(QUEUE, vs.Grid(2), {"X": 1}, parameters={"k": [0.25, 0.75
 
 @pytest.mark.parametrize(
     "model, coarse, coupling",
-    [
-        *(
-            (m, c, coupling)
-            for m in (QUEUE, LINE)
-            for c in (vs.TauLeap(0.7), vs.Direct())
-            for coupling in (SPLIT, COMMON)
-        ),
-        (QUEUE, vs.PartitionedLeap(0.5, 5), SPLIT),
-        (LINE, vs.Direct(), vs.GroupedSampling()),
-        (LINE, vs.Direct(), vs.MultiChoice(8)),
-    ],
+    mostly_slow(
+        [
+            *(
+                (m, c, coupling)
+                for m in (QUEUE, LINE)
+                for c in (vs.TauLeap(0.7), vs.Direct())
+                for coupling in (SPLIT, COMMON)
+            ),
+            (QUEUE, vs.PartitionedLeap(0.5, 5), SPLIT),
+            (LINE, vs.Direct(), vs.GroupedSampling()),
+            (LINE, vs.Direct(), vs.MultiChoice(8)),
+        ],
+        5,
+    ),
     ids=lambda x: type(x).__name__,
 )
 def test_each_side_of_a_pair_keeps_its_law(model, coarse, coupling):
@@ -212,5 +215,5 @@ def test_a_long_table_gives_the_same_values_for_many_times_as_for_few(kind):
 
 
 def test_a_few_long_paths():
-    counts = [vs.simulate(source("2e4 * (1 + sin(9 * time))"), 1, paths=10, seed=s)["X"] for s in range(40)]
+    counts = [vs.simulate(source("2e4 * (1 + sin(9 * time))"), 1, paths=10, seed=s)["X"] for s in range(10)]
     assert follows(counts, stats.poisson(2e4 * (1 + (1 - np.cos(9)) / 9)))

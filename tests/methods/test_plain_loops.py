@@ -5,7 +5,7 @@ import pytest
 
 import vecssa as vs
 from benchmarks.loops import Network, method_loop, pair_loop, sample
-from tests.laws import exact_law, follows, same_law
+from tests.laws import exact_law, follows, mostly_slow, same_law
 
 DIMERS = vs.Model(
     {"A": 40, "B": 0},
@@ -71,13 +71,16 @@ PAIRS = [
 
 @pytest.mark.parametrize(
     "coarse, fine, coupling, wrong",
-    [
-        *((*pair, SPLIT, vs.Independent()) for pair in PAIRS),
-        *((*pair, COMMON, SPLIT) for pair in PAIRS),
-        (vs.RLeap(12), vs.RLeap(4), SPLIT, vs.Independent()),
-        (vs.RLeap(12), vs.RLeap(1), COMMON, vs.Independent()),
-        (*PAIRS[0], vs.Independent(), SPLIT),
-    ],
+    mostly_slow(
+        [
+            *((*pair, SPLIT, vs.Independent()) for pair in PAIRS),
+            *((*pair, COMMON, SPLIT) for pair in PAIRS),
+            (vs.RLeap(12), vs.RLeap(4), SPLIT, vs.Independent()),
+            (vs.RLeap(12), vs.RLeap(1), COMMON, vs.Independent()),
+            (*PAIRS[0], vs.Independent(), SPLIT),
+        ],
+        3,
+    ),
     ids=repr,
 )
 def test_a_pair_has_the_joint_law_of_its_loop_and_not_of_another_coupling(coarse, fine, coupling, wrong):

@@ -10,6 +10,7 @@ import xarray as xr
 from matplotlib import pyplot
 
 import vecssa as vs
+from tests.laws import mostly_slow
 from tests.sample_results import CALLS, MODEL, result_of
 from vecssa.results.reading import label
 from vecssa.results.summary import rounded
@@ -142,19 +143,22 @@ def cluster():
 
 @pytest.mark.parametrize(
     "name",
-    [
-        "sweep",
-        "pairs",
-        "line",
-        "estimate",
-        "derivatives",
-        "distribution",
-        "posterior",
-        "stopping",
-        "conditional",
-        "scenario",
-        "long run",
-    ],
+    mostly_slow(
+        [
+            "sweep",
+            "pairs",
+            "line",
+            "estimate",
+            "derivatives",
+            "distribution",
+            "posterior",
+            "stopping",
+            "conditional",
+            "scenario",
+            "long run",
+        ],
+        3,
+    ),
 )
 def test_a_seed_gives_the_same_bits_on_workers_and_on_a_cluster(name, cluster):
     for where in ({"workers": 2}, {"executor": cluster}):

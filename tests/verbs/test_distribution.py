@@ -25,6 +25,7 @@ def has_law(result, law):
     )
 
 
+@pytest.mark.slow
 def test_schloegls_two_peaks_agree_with_the_master_equation_on_every_bin():
     model = vs.examples.schloegl()
     result = vs.distribution(model, "X", 4, bins=np.arange(0, 801, 25), atol=0.015, seed=1)

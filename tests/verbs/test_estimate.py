@@ -95,6 +95,7 @@ def test_rmse_adds_levels_until_the_bias_fits():
     assert 0.03 < bias < 0.2 and np.hypot(bias, result["standard_error"]) < 0.22
 
 
+@pytest.mark.slow
 def test_the_gene_ladder_has_the_level_means_and_variances_of_table_3_1():
     paths = [40_000, 10_000, 6000, 3000, 1000, 400, 400]
     ladder = vs.Multilevel.geometric(1 / 9, 3, 5)
