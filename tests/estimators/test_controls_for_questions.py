@@ -35,10 +35,10 @@ def test_an_epidemics_peak_and_size(statistic, more):
     assert gain(result) > 5 and agrees_with_plain_paths(result, SIR, statistic, **OVER, **more)
 
 
-@pytest.mark.parametrize("ahead", [0, 1])
-def test_the_control_has_mean_zero_unless_it_goes_by_where_a_path_will_be(ahead, monkeypatch):
+@pytest.mark.parametrize("compensated", [True, False])
+def test_the_control_has_mean_zero_unless_its_firings_are_not_compensated(compensated, monkeypatch):
     def weigh(control, part, noise, states):
-        found = fair(control, part, noise, np.roll(states, -ahead, axis=1))
+        found = fair(control, part, noise if compensated else states[:-1], states)
         seen.extend(found[0].ravel())
         return found
 
@@ -50,12 +50,12 @@ def test_the_control_has_mean_zero_unless_it_goes_by_where_a_path_will_be(ahead,
         vs.Maximum("I"),
         10,
         method=method,
-        paths=20_000,
+        paths=4000,
         initial={"S": 190, "I": 10},
         parameters={"b": 20},
         seed=1,
     )
-    assert has_mean(seen, 0) != ahead
+    assert has_mean(seen, 0) == compensated
 
 
 def test_a_passage_and_an_increment():

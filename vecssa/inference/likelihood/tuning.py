@@ -19,6 +19,7 @@ _NOISE, _COLLAPSE = (
 )  # the variance of a log-likelihood: that which costs least, and that which is too much
 _PAIRS = 16  # of filters, to measure that variance
 _PATIENCE = 6e10  # counted work of one such measurement, or of a round in which nothing fits
+_STANDS = 2.5  # times the power at which they were last chosen, up to which filters are not measured again
 _FEWEST, _MOST = 4, 1 << 16  # particles in a filter, or for each snapshot
 _TO_HIT = 4096  # particles that a filter is expected to need for a value that is seen exactly
 _WORTH = 3.0  # draws with noisy likelihoods that are worth one with an exact likelihood
@@ -39,6 +40,7 @@ class Tuner:
         self.effort = FilterSettings(self._fewest, filters.experiment.first_ceiling)
         self.noise, self.hardest_row, self.collapsed = 0.0, 0, False
         self._looked_at = 0.0  # the power at which filters that look ahead were last compared with plain ones
+        self._tuned_at, self._was_steady = 0.0, False
         self._raced_with = 0.0  # the particles that the master equation last lost to
 
     @property
@@ -91,6 +93,10 @@ class Tuner:
             if target.weights @ target.draws.ledger.unsolved < 0.05:
                 return
             self.algorithm, self._solver = self._filters, None
+        # Filters for a few points run on narrow, slow blocks, so a choice stands until the power has grown.
+        if power < _STANDS * self._tuned_at and (power < 1 or self._tuned_at == 1 and self._was_steady):
+            return
+        self._tuned_at, self._was_steady = power, False
         filters, first, evaluate = self._filters, self.effort, self._evaluate
         typical = target.draws.scores[:, target.typical(_PAIRS)]
         while not evaluate.stopped:
@@ -107,6 +113,7 @@ class Tuner:
             if factor < 2:
                 particles = max(round(self.effort.particles * max(factor**0.8, 0.5)), self._fewest)
                 self.effort = replace(self.effort, particles=min(particles, filters.most_particles))
+                self._was_steady = factor > 0.5
                 return
             if not self._grow(min(factor, 8), 2 * _PAIRS):
                 if self.noise > _COLLAPSE:
