@@ -21,7 +21,7 @@ from vecssa.model.expression import TIME
 from vecssa.model.history import BEFORE
 
 _POINT = "@point"
-_BLOCK, _BATCHED_STATES = 48, 50_000
+_BLOCK, _BATCHED_STATES = 240, 50_000
 _TIGHTEST = 1e-270  # tolerance, near the least that a float holds
 _AT_ONCE = 1 << 21  # densities
 
@@ -51,7 +51,8 @@ class ForwardAlgorithm(LikelihoodAlgorithm):
         return OneWay.find(self.experiment, self.measurement)
 
     def block_size(self, effort: FilterSettings) -> int:
-        return _BLOCK
+        """Each block finds the states afresh. With rates in time, points are mostly solved one by one anyway."""
+        return _BLOCK // (5 if self.experiment.ensemble.network.time_dependent else 1)
 
     def paths_per_point(self, effort: FilterSettings) -> int:
         return 1

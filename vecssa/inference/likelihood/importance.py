@@ -52,7 +52,8 @@ class ImportanceSampler:
     def run(self, samples: int) -> None:
         self.evaluate.rounds.append(SamplingRound(0.0, 0))
         self.tuner.begin(0.5 * self.evaluate.stream().standard_normal((self._size, 8)))
-        if target := self._search(max(fewest_to_fit(self._size), min(samples // 10, 400))):
+        share = 30 if self.tuner.solves else 10  # exact likelihoods teach more
+        if target := self._search(max(fewest_to_fit(self._size), min(samples // share, 400))):
             self._sample(target, samples)
 
     def _search(self, enough: int) -> Tempered | None:
