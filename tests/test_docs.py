@@ -31,7 +31,7 @@ def text_of(path):
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if BLOCK.search(text_of(page))], ids=lambda p: p.name
 )
-def test_a_pages_code_runs_from_top_to_bottom(page, tmp_path, monkeypatch):
+def test_a_pages_code_runs_from_top_to_bottom(page, tmp_path, monkeypatch, solver_in_plans):
     shutil.copytree(DOCS, tmp_path / "docs")
     monkeypatch.chdir(tmp_path / page.parent.relative_to(ROOT))
     text, names = text_of(page), {"__name__": "__main__"}
@@ -66,7 +66,9 @@ def test_a_notebook_runs_and_draws(path, tmp_path):
 
 @pytest.mark.docs
 @pytest.mark.parametrize("name", sorted(set(vs.__all__) - {"__version__"}))
-def test_every_public_name_has_an_example_that_prints_what_it_says(name, tmp_path, monkeypatch):
+def test_every_public_name_has_an_example_that_prints_what_it_says(
+    name, tmp_path, monkeypatch, solver_in_plans
+):
     monkeypatch.chdir(tmp_path)
     example = doctest.DocTestParser().get_doctest(getattr(vs, name).__doc__, {}, name, None, 0)
     outcome = doctest.DocTestRunner().run(example)

@@ -12,8 +12,9 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import vecssa as vs
+from tests.inference import published_data
 from tests.inference.fits import BIRTHS, CASES, COUNTS, POOL, REPORTED, R, holds, pool_likelihood
-from tests.laws import agrees
+from tests.laws import agrees, mostly_slow
 from vecssa.inference.likelihood import particle_filter, replicates
 
 BOTH = pytest.mark.parametrize("method", [vs.Direct(), vs.MasterEquation()], ids=repr)
@@ -215,6 +216,7 @@ def test_intervals_hold_the_truth(sd):
         ({"time": [1], "X": [1]}, {"series": "well"}, "no column 'well'"),
         ({"time": [1], "X": [1], "d": [1]}, {"conditions": {"d": "kk"}}, "conditions sets 'kk'"),
         ({"date": ["01/02/2020", "03/02/2020"], "X": [0, 1]}, {}, "could be"),
+        ({"date": [43903, 43904], "X": [0, 1]}, {}, "serial numbers"),
         ({"time": [1], "X": [1]}, {"method": "fast"}, "method must be"),
         (
             {"time": [1], "X": [1]},
@@ -229,3 +231,15 @@ def test_intervals_hold_the_truth(sd):
 def test_bad_input_is_refused_with_its_cause(data, keywords, message):
     with pytest.raises(vs.ModelError, match=message):
         vs.likelihood(BIRTHS, data, **keywords)
+
+
+@pytest.mark.skipif(not published_data.FOLDER.exists(), reason="the data sets of ../shared/data are not here")
+@pytest.mark.parametrize("name", mostly_slow(["eyam", "stl1", "lotka_volterra"], 2))
+def test_published_data_have_their_checked_likelihoods(name):
+    model, data, keywords, truth = getattr(published_data, name)()
+    result = vs.likelihood(model, data, atol=0.2, seed=17, **keywords)
+    assert agrees(
+        result["log_likelihood"],
+        truth,
+        np.hypot(result["standard_error"], 0.05 if result["filters"] else 0.002),
+    )

@@ -177,3 +177,20 @@ def test_ranks_of_true_values_are_uniform(repeats=150):
             [weights @ ((posterior[n] < v) + rng.random() * (posterior[n] == v)) for n, v in truths.items()]
         )
     assert min(stats.kstest(each, "uniform").pvalue for each in np.transpose(ranks)) > FALSE_ALARM / 4
+
+
+def test_thousands_of_snapshots_are_fitted_from_the_mode():
+    rng, times = np.random.default_rng(11), np.repeat([0.5, 1, 2], 2000)
+    seen = rng.poisson(5 * times)
+    priors = {"k": stats.loguniform(0.1, 100)}
+    posterior = vs.infer(
+        BIRTHS,
+        {"time": times, "X": seen},
+        observe={"X": "X"},
+        snapshots=True,
+        priors=priors,
+        samples=300,
+        seed=12,
+    )
+    assert posterior["converged"] and has_law(posterior, "k", gamma(seen.sum(), times.sum()))
+    assert (posterior["level_power"][2:] == 1).all()

@@ -175,6 +175,13 @@ def fit_proposal(scores: Floats, weights: Floats, widening: float) -> Proposal:
     return Proposal(len(scores), [*components, broad])
 
 
+def proposal_about(centre: Floats, covariance: Floats) -> Proposal:
+    """For a posterior that is about normal."""
+    root: Floats = np.linalg.cholesky(covariance).astype(np.float64)
+    broad = Component(_BROAD_SHARE / 2, centre, 2 * root)
+    return Proposal(centre.size, [Component(1 - broad.share - _PRIOR_SHARE / 2, centre, root), broad])
+
+
 def _most_components(scores: Floats, weights: Floats) -> int:
     return int(np.clip(effective_size(weights) // (8 * len(scores) + 10), 1, _MOST_COMPONENTS))
 

@@ -132,6 +132,11 @@ def _read_times(
     is_stamped = "date" in str(column.name).lower() and cells.astype(str).str.fullmatch(r"\d{8}\.0").all()
     others = cells.iloc[:0] if cells.dtype == np.float64 else cells
     texts = cells.astype(np.int64) if is_stamped else others[[is_date(cell) for cell in others]]
+    if "date" in str(column.name).lower() and cells.dtype == np.float64 and cells.between(2e4, 8e4).all():
+        raise ModelError(
+            f"The column {column.name!r} seems to hold a spreadsheet's serial numbers for dates. Save them as dates, "
+            "such as 2020-03-13, or if they are the model's times, rename the column."
+        )
     dates = read_dates(texts, f"The column {column.name!r}").reindex(column.index) if len(texts) else texts
     if 2 * dates.count() <= len(cells):
         if layout.origin is not None:

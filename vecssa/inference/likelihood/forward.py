@@ -39,6 +39,7 @@ class ForwardAlgorithm(LikelihoodAlgorithm):
     is_named: bool
     allowance: Allowance = field(default_factory=Allowance)
     fallback: ParticleFilter | None = None
+    by_row: bool = False
     tolerance: float = 0.0
     precision: float = 0.0
     hints: dict[tuple[int, int], Floats] = field(default_factory=dict)  # states that a step of a group needed
@@ -70,7 +71,7 @@ class ForwardAlgorithm(LikelihoodAlgorithm):
         tolerance = 0.01 * each_row if data.snapshots else min(1e-3 * each_row, 1e-10 / effort.power)
         precision = float(np.clip(each_row / 3, 1e-11, 1.0))
         solver = replace(self, tolerance=min(tolerance, 1e-4), precision=precision, hints={})
-        parts, first, count = [self.new_ledger(0)], 0, 1
+        parts, first, count = [self.new_ledger(0, self.by_row)], 0, 1
         while first < len(points):
             some = slice(first, first := first + count)
             parts.append(solver._solve(points.take(some), effort, rng, dropping and dropping.take(some)))
@@ -88,7 +89,10 @@ class ForwardAlgorithm(LikelihoodAlgorithm):
         self, points: Points, effort: FilterSettings, rng: np.random.Generator, dropping: Dropping | None
     ) -> Ledger:
         """Whatever roulette a point has come through stands when it is solved again, and is not played twice."""
-        ledger, solver = self.new_ledger(len(points)), self.within(self.allowance.work * len(points))
+        ledger, solver = (
+            self.new_ledger(len(points), self.by_row),
+            self.within(self.allowance.work * len(points)),
+        )
         try:
             solver.fill(ledger, points, effort, rng, dropping)
         except TooLarge as error:
@@ -270,6 +274,8 @@ class ForwardAlgorithm(LikelihoodAlgorithm):
         ledger.relative_errors[points] += repeats.sum() * law.relative_error
         # A search is told that a row is very unlikely, which says more than that it is impossible.
         terms = np.where(np.isinf(logs) & ~impossible, np.log(self.tolerance) - 10, logs) * repeats
+        if self.by_row:
+            ledger.by_row[rows[:, None], points] = terms / repeats
         worst = logs.argmin(axis=0)
         ledger.add(
             step,

@@ -8,10 +8,12 @@ poor proposal or a noisy likelihood costs time, and adds no bias.
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from vecssa.execution.runner import Runner
+from vecssa.inference.likelihood.climb import climb
 from vecssa.inference.likelihood.evaluation import Evaluator, SamplingRound
 from vecssa.inference.likelihood.forward import ForwardAlgorithm
 from vecssa.inference.likelihood.ledger import Dropping
@@ -20,9 +22,11 @@ from vecssa.inference.likelihood.tuning import Tuner, commonest
 from vecssa.inference.likelihood.weighted import Evaluated, Tempered, tempered
 from vecssa.inference.priors import Priors
 from vecssa.inference.proposal import Proposal, fewest_to_fit, fit_proposal
+from vecssa.kernels.arrays import Floats
 
 _MOST_ROUNDS = 150
 _LEAST_EFFICIENCY = 0.005  # effective draws for each try
+_SHARP = 300  # a spread of the log-likelihood over the prior, from which its mode is climbed to
 _MARGIN = 2.0  # how far below the mean a hoped-for log weight may fall before it risks being dropped
 
 
@@ -44,6 +48,7 @@ class ImportanceSampler:
         self.draws: Evaluated | None = None
         self.has_sampled = False  # or the draws are still those of the search
         self._doubt: str | None = None
+        self._rounds: list[Evaluated] = []  # whose draws count
 
     @property
     def doubt(self) -> str | None:
@@ -53,7 +58,9 @@ class ImportanceSampler:
         self.evaluate.rounds.append(SamplingRound(0.0, 0))
         self.tuner.begin(0.5 * self.evaluate.stream().standard_normal((self._size, 8)))
         share = 30 if self.tuner.solves else 10  # exact likelihoods teach more
-        if target := self._search(max(fewest_to_fit(self._size), min(samples // share, 400))):
+        if target := self._from_mode() or self._search(
+            max(fewest_to_fit(self._size), min(samples // share, 400))
+        ):
             self._sample(target, samples)
 
     def _search(self, enough: int) -> Tempered | None:
@@ -93,10 +100,49 @@ class ImportanceSampler:
         self._doubt = "search"
         return target if target and target.weights.any() else None
 
+    def _from_mode(self) -> Tempered | None:
+        """Draw about the mode, if the likelihood is solved for and sharp, and that proves a good start."""
+        solver, repeats = self.tuner.algorithm, self.filters.experiment.data.repeats
+        if (
+            not isinstance(solver, ForwardAlgorithm)
+            or repeats.size < 10 * self._size
+            or any(self.priors.is_count)
+        ):
+            return None
+        tried = self._round(Proposal(self._size), 4 * self._size + 8, None)
+        if tried is None or (totals := tried.ledger.totals[np.isfinite(tried.ledger.totals)]).size < 4:
+            return None
+        if totals.max() - np.median(totals) < _SHARP:
+            return None
+        solver = replace(solver, by_row=True, fallback=None)
+
+        def by_row(scores: Floats, power: float = 0.01) -> Floats | None:
+            found = self.evaluate(solver, replace(self.tuner.effort, power=power), scores)
+            if found is None or self.evaluate.stopped or found.ratios.size < scores.shape[1]:
+                return None
+            return np.where(found.ledger.unsolved > 0, -np.inf, found.ledger.by_row)
+
+        starts = tried.scores[:, np.argsort(-tried.ledger.totals, kind="stable")[:2]].T
+        modes = sorted(
+            filter(None, (climb(by_row, repeats, each) for each in starts)), key=lambda m: -m.height
+        )
+        if len(modes) < 2 or modes[0].is_rivalled_by(modes[1]):  # the search can keep both
+            return None
+        # The climb so far was on rough solves.
+        if (mode := climb(partial(by_row, power=1.0), repeats, modes[0].scores, modes[0].root)) is None:
+            return None
+        fewest, whole = fewest_to_fit(self._size), Tempered(tried, 1.0, 0, np.empty(0))
+        if (new := self._round(mode.proposal(), 3 * fewest, whole)) is None:
+            return None
+        if (found := tempered(new, fewest // 3)).power < 0.5:
+            return None
+        self.draws, self._rounds = new, [new]
+        return found
+
     def _sample(self, target: Tempered, samples: int) -> None:
         """Run rounds until the last of them, which hold at least half of the tries, are worth `samples` draws."""
-        rounds: list[Evaluated] = []
-        taught, fewest, gain, have = target.draws, fewest_to_fit(self._size), 0.0, 0.0
+        rounds = self._rounds
+        taught, fewest, gain, have = [] if rounds else [target.draws], fewest_to_fit(self._size), 0.0, 0.0
         while not self.evaluate.stopped:
             if not self.doubt and not self.tuner.raise_ceiling(target):
                 self.tuner.tune(target, 1.0)
@@ -120,7 +166,7 @@ class ImportanceSampler:
             if options[0].tries > 20_000 and gain < _LEAST_EFFICIENCY and self.evaluate.max_paths == np.inf:
                 self._doubt = "weights"
                 return
-            target = tempered(options[0] if have > fewest else Evaluated.join([taught, *rounds]), fewest)
+            target = tempered(options[0] if have > fewest else Evaluated.join([*taught, *rounds]), fewest)
 
     def _round(self, proposal: Proposal, tries: int, target: Tempered | None) -> Evaluated | None:
         """Draws from a proposal, of which those that are hopeless for the target are dropped early."""

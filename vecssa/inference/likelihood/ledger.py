@@ -57,6 +57,7 @@ class Ledger:
 
     by_step: Floats
     by_group: Floats
+    by_row: Floats  # of one repeat of each row, if a solver is asked to keep them
     states: Floats
     boosts: Floats
     errors: Floats
@@ -149,9 +150,10 @@ class LikelihoodAlgorithm(ABC):
     def steps(self) -> int:
         return self.panels[-1].first_step + self.panels[-1].times.size
 
-    def new_ledger(self, count: int) -> Ledger:
+    def new_ledger(self, count: int, by_row: bool = False) -> Ledger:
         groups, rows = self.experiment.data.group_count, len(self.experiment.kept_rows)
         shapes = {"by_step": (self.steps,), "by_group": (groups,), "states": (rows, groups)}
+        shapes["by_row"] = (self.experiment.data.times.size * by_row,)
         arrays: dict[str, Any] = {
             each.name: np.zeros((*shapes.get(each.name, ()), count)) for each in fields(Ledger)[:-1]
         }

@@ -94,7 +94,7 @@ class Tuner:
                 return
             self.algorithm, self._solver = self._filters, None
         # Filters for a few points run on narrow, slow blocks, so a choice stands until the power has grown.
-        if power < _STANDS * self._tuned_at and (power < 1 or self._tuned_at == 1 and self._was_steady):
+        if power < _STANDS * self._tuned_at and (power < 1 or (self._tuned_at == 1 and self._was_steady)):
             return
         self._tuned_at, self._was_steady = power, False
         filters, first, evaluate = self._filters, self.effort, self._evaluate
