@@ -15,7 +15,7 @@ import vecssa as vs
 from benchmarks.published import published
 from tests.laws import agrees, exact_law
 from vecssa.__main__ import main
-from vecssa.estimators.allocation import allocate
+from vecssa.estimators.allocation import allocate_by_output
 from vecssa.estimators.moments import Moments
 
 R = vs.Reaction
@@ -245,7 +245,7 @@ def test_streamed_moments_are_those_of_the_whole_sample_even_far_from_zero(value
 
 def test_paths_go_as_the_root_of_variance_over_cost():
     variances, costs = np.array([[100.0], [4.0], [1.0]]), np.array([1.0, 4.0, 100.0])
-    paths = allocate(variances, costs, np.ones(3), np.array([0.01]))
+    paths = allocate_by_output(variances, costs, np.ones((3, 1)), np.array([0.01]))[:, 0]
     np.testing.assert_allclose(paths, np.array([10, 1, 0.1]) * (10 + 4 + 10) / 0.01)
 
 

@@ -11,11 +11,6 @@ from vecssa.kernels.arrays import Floats, Integers
 _SPARE_LANES = 1024  # that cost about as much as starting another block
 
 
-def allocate(variances: Floats, costs: Floats, done: Floats, allowed: Floats) -> Floats:
-    """The cheapest paths per level that bring every output's variance within `allowed`."""
-    return allocate_by_output(variances, costs, done[:, None], allowed).max(axis=1)
-
-
 def allocate_by_output(variances: Floats, costs: Floats, done: Floats, allowed: Floats) -> Floats:
     """The cheapest paths, over (level, output) as `variances` is, that each output would need on its own.
 

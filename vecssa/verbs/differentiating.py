@@ -12,7 +12,6 @@ from vecssa.errors import ModelError, SimulationError
 from vecssa.estimators.between_paths import BetweenPaths, Derived, Quantile
 from vecssa.estimators.centring import first_centre, run_pilot
 from vecssa.estimators.combined import Combined, Formulas
-from vecssa.estimators.controls.base import allows_controls
 from vecssa.estimators.derivatives.chain_rule import ChainRule
 from vecssa.estimators.derivatives.dependence import Dependence
 from vecssa.estimators.derivatives.likelihood_ratio import LikelihoodRatio, ScorePilot
@@ -172,11 +171,7 @@ class Differentiating:
             for slope in self._dependence.rate_slopes(each.symbol, number, relevant)
         ]
         weights = None
-        if (
-            settings.controls is not False
-            and allows_controls(settings.method, network)
-            and not network.endless
-        ):
+        if settings.controls is not False and settings.method.has_martingale and not network.endless:
             work = 2 * question.ensemble.points * plan_costs.mean_field(network)
             if work < budget.deadline / 3:
                 weights = budget.run(work, score_weights, question, slopes, len(scored))

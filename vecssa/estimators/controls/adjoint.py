@@ -11,6 +11,7 @@ import numpy as np
 
 from vecssa.errors import whole_number
 from vecssa.estimators.controls import mean_field
+from vecssa.estimators.controls.adjoint_path import AdjointPath
 from vecssa.estimators.controls.base import (
     MOST_KNOTS,
     Fitted,
@@ -20,6 +21,7 @@ from vecssa.estimators.controls.base import (
     knot_count,
     relevant_counts,
 )
+from vecssa.estimators.controls.by_clock import ClockControl, PointWeights
 from vecssa.estimators.controls.by_phase import Course, PhaseControl
 from vecssa.estimators.controls.draw_noise import ExtraNoise, LateWeights, NoiseAlong
 from vecssa.estimators.controls.mean_field import MeanPath
@@ -27,7 +29,6 @@ from vecssa.estimators.controls.thresholds import RestOfNoise, SignalSet
 from vecssa.estimators.controls.transit import typical_delays
 from vecssa.estimators.question import Question
 from vecssa.estimators.slopes import TypicalPath
-from vecssa.kernels import plan_costs
 from vecssa.kernels.arrays import Floats
 from vecssa.kernels.heartbeat import heartbeat
 from vecssa.methods.base import Method
@@ -36,7 +37,6 @@ from vecssa.model.expression import TIME, ZERO, evaluate
 
 _MOST_EULER_STEPS = 2500  # finer leaps are close enough to the rate equations
 _MOST_WEIGHTS = 1 << 25
-_CACHED = 1 << 16  # numbers
 _AT_REST = 1e-3  # of the greatest propensity
 _EXPONENTIATED = 64  # counts, up to which the Jacobians are held all at once
 
@@ -49,76 +49,6 @@ class AdjointWeights(Weights):
 
     def __post_init__(self) -> None:
         self._set(knots=whole_number(self.knots, "knots", 2))
-
-
-@dataclass(frozen=True)
-class _Adjoint:
-    """`cells` (cell, count or extra, output): how noise in each cell of the mesh moves each signal at each time."""
-
-    path: MeanPath
-    cells: Floats
-    along: NoiseAlong
-
-    def averages(self, knots: Floats, values: Floats | None = None) -> Floats:
-        """The mean between knots of the weights, or of other `values` (cell, ..., output)."""
-        mesh, cells = self.path.mesh, self.cells if values is None else values
-        integral = np.cumsum(cells * np.diff(mesh)[:, None, None], axis=0)
-        cell = np.clip(np.searchsorted(mesh, knots) - 1, 0, mesh.size - 2)
-        at_knots = integral[cell] - cells[cell] * (mesh[cell + 1] - knots)[:, None, None]
-        return np.diff(at_knots, axis=0) / np.diff(knots)[:, None, None]
-
-    def noise(self, weights: Floats, power: int = 2) -> Floats:
-        """The cumulant that `weights` gather per unit of time, over (cell, output)."""
-        return self.along.cumulant(weights, power)
-
-    @cached_property
-    def gathering(self) -> Floats:
-        return self.noise(self.cells)
-
-    @cached_property
-    def variance(self) -> Floats:
-        """Of each output, in the linear noise approximation."""
-        return np.diff(self.path.mesh) @ self.gathering
-
-    def _share(self, noise: Floats) -> Floats:
-        return noise / np.where(self.variance > 0, self.variance, np.inf)
-
-    @cached_property
-    def largest_firing(self) -> Floats:
-        """The most that a firing moves each output, but for the rarest hundredth of a firing."""
-        rates, per_firing = self.along.rates, self.along.per_firing(self.cells)
-        sizes = np.abs(per_firing).reshape(rates.size, -1)
-        expected, largest = (rates * np.diff(self.path.mesh)).reshape(-1), sizes.max(axis=0)
-        for _ in range(12):
-            largest = np.where(expected @ (sizes > largest / 2) < 0.01, largest / 2, largest)
-        return largest
-
-    @cached_property
-    def knot_density(self) -> Floats:
-        """Knots are best spent in proportion to the cube root of the noise that the weights' slope gathers."""
-        mesh = self.path.mesh
-        slopes = np.gradient(self.cells, (mesh[1:] + mesh[:-1]) / 2, axis=0)
-        return np.cbrt(self._share(self.noise(slopes)).sum(axis=1))
-
-    def noise_density(self, passing: bool) -> Floats:
-        """For weights that read the state, in proportion to the root of the noise. That of `passing` comes late."""
-        shares = self._share(self.gathering)
-        if passing:
-            rest = np.cumsum((shares * np.diff(self.path.mesh)[:, None])[::-1], axis=0)[::-1]
-            return (shares / (rest + 1e-6) ** 0.75).sum(axis=1)
-        return np.sqrt(shares.sum(axis=1))
-
-    def events_while_weighed(self) -> Floats:
-        """The pace of events, until a while after the weights have ended, as a late path still has them then."""
-        mesh = self.path.mesh
-        last = mesh[1:][self.cells.any(axis=(1, 2))].max(initial=0.0)
-        return np.asarray(self.along.rates.sum(axis=0) * (mesh[:-1] < 1.15 * last))
-
-    def left_between(self, knots: Floats) -> float:
-        """The largest share of an output's variance that is left, as weights are held constant between knots."""
-        mesh = self.path.mesh
-        held = self.averages(knots)[np.searchsorted(knots, (mesh[1:] + mesh[:-1]) / 2) - 1]
-        return float(self._share(np.diff(mesh) @ self.noise(self.cells - held)).max())
 
 
 class Adjoints(Fitted):
@@ -154,7 +84,7 @@ class Adjoints(Fitted):
         )
         self.paths = [mean_field.solve(network, column, wanted) for column in self._columns]
         self.events = float(np.mean([path.events_by(path.mesh)[-1] for path in self.paths]))
-        self._adjoints: dict[Method | None, list[_Adjoint]] = {}
+        self._adjoints: dict[Method | None, list[AdjointPath]] = {}
         self._solved(None)
 
     def with_knots(self, most: int) -> Adjoints:
@@ -170,7 +100,7 @@ class Adjoints(Fitted):
         steps = self.end / method.tau if isinstance(method, TauLeap) else np.inf
         return steps <= _MOST_EULER_STEPS and steps * self.network.counted**2 < 2e7
 
-    def _solved(self, method: Method | None) -> list[_Adjoint]:
+    def _solved(self, method: Method | None) -> list[AdjointPath]:
         """For each sweep point: the adjoint of a fixed-step leap's own Euler map, or of the rate equations."""
         key = method if self._has_own_map(method) else None
         if key not in self._adjoints:
@@ -210,7 +140,7 @@ class Adjoints(Fitted):
 
         return implicit
 
-    def _solve_backwards(self, path: MeanPath, point: int, euler: bool) -> _Adjoint:
+    def _solve_backwards(self, path: MeanPath, point: int, euler: bool) -> AdjointPath:
         step, sources = self._stepper(path, euler), self._sources(path, point)
         along, (counted, outputs) = NoiseAlong(path), sources.shape[1:]
         cells = np.zeros((path.mesh.size - 1, counted + self.extras.size, outputs))
@@ -229,7 +159,7 @@ class Adjoints(Fitted):
             if cell in path.resets:
                 adjoint = path.resets[cell].T @ adjoint
         along.weigh_drawn_counts(cells)
-        return _Adjoint(path, np.nan_to_num(cells.clip(-1e30, 1e30)), along)
+        return AdjointPath(path, np.nan_to_num(cells.clip(-1e30, 1e30)), along)
 
     def _sources(self, path: MeanPath, point: int) -> Floats:
         """Each signal's derivative in the counts at each node, the others held fixed: (node, count, output)."""
@@ -296,7 +226,7 @@ class Adjoints(Fitted):
     def largest_firings(self) -> Floats:
         return self._by_output([adjoint.largest_firing for adjoint in self._solved(None)], 1.0)
 
-    def _spread_out(self, count: int, even: float, density: Callable[[_Adjoint], Floats]) -> Floats:
+    def _spread_out(self, count: int, even: float, density: Callable[[AdjointPath], Floats]) -> Floats:
         """Knots, of which a share are `even`, and the rest follow each point's density over its cells."""
         grid = self.paths[0].mesh
         spent = even * grid / self.end
@@ -321,7 +251,7 @@ class Adjoints(Fitted):
         if self.signals.thresholded.size:
             return self.knots_by_noise(count)
         if self.goes_by_phase:
-            return self._spread_out(count, 0.2, _Adjoint.events_while_weighed)
+            return self._spread_out(count, 0.2, AdjointPath.events_while_weighed)
         return self._spread_out(count, 0.2, lambda adjoint: adjoint.knot_density)
 
     def knots_to_leave(self, share: float) -> int:
@@ -364,17 +294,17 @@ class Adjoints(Fitted):
             ]
             control = PhaseControl(self.network, courses, knots, events, sharp_at, counts, counts)
         else:
-            control = _AdjointControl(self.network, parts, knots, events, sharp_at, counts, self.extras.rows)
+            control = ClockControl(self.network, parts, knots, events, sharp_at, counts, self.extras.rows)
             control.extras, control.extra_work = self.extras, self.extras.work(self.paths[0])
         control.largest_firing = self.largest_firings() if method.exact else None
         return control
 
-    def _part(self, adjoint: _Adjoint, knots: Floats, counts: list[int]) -> _PointWeights:
+    def _part(self, adjoint: AdjointPath, knots: Floats, counts: list[int]) -> PointWeights:
         signals, times, path = self.signals, self.question.times, adjoint.path
         extras = range(self.network.counted, adjoint.cells.shape[1])
         weights = adjoint.averages(knots)[:, [*counts, *extras]].transpose(0, 2, 1)
         if not signals.thresholded.size:
-            return _PointWeights(signals, weights, np.empty(0), [])
+            return PointWeights(signals, weights, np.empty(0), [])
         rates = np.stack([adjoint.gathering, adjoint.noise(adjoint.cells, 3)], axis=1)
         gathered = adjoint.averages(knots, rates) * np.diff(knots)[:, None, None]
         gathered = gathered.reshape(-1, 2, len(signals), times.size, 1)[:, :, signals.sources]
@@ -384,61 +314,10 @@ class Adjoints(Fitted):
         ):
             spreads = np.sqrt(np.abs(variance) + 1e-4 * gathered[:, 0].sum(axis=0) + 1e-12)
             laws.append(RestOfNoise(levels - third / (second + 1e-300) / 2, spreads, cumulant / spreads**3))
-        return _PointWeights(signals, weights, self._means(path)[..., None], laws)
+        return PointWeights(signals, weights, self._means(path)[..., None], laws)
 
     def controls(self, methods: Sequence[Method]) -> list[Martingale]:
         return [
             self.control(method, knots, len(methods) > 1)
             for method, knots in zip(methods, self.knots(methods), strict=True)
         ]
-
-
-@dataclass(frozen=True)
-class _PointWeights:
-    """`weights` (knot, output, count), and for thresholds the signals' `means` and each knot's law."""
-
-    signals: SignalSet
-    weights: Floats
-    means: Floats
-    laws: Sequence[RestOfNoise]
-
-
-class _AdjointControl(Martingale[_PointWeights]):
-    """Its second component weighs each increment by the sum of those before, which follows a curved response."""
-
-    extras: ExtraNoise
-    extra_work: float
-
-    def _increments(self, noise: Floats, states: Floats, first: int, count: int) -> Floats:
-        """After some knots, over (knot, count or extra, lane)."""
-        found = np.diff(noise[:, first : first + count + 1], axis=1).transpose(1, 0, 2)
-        if not self.extras.size:
-            return found
-        return np.hstack([found, [self.extras.increments(states, first + k) for k in range(len(found))]])
-
-    def weigh(self, part: _PointWeights, noise: Floats, states: Floats) -> Floats:
-        signals, lanes = part.signals, noise.shape[2]
-        if not part.laws:
-            total, squares = np.zeros((2, part.weights.shape[1], lanes))
-            at_once = max(1, _CACHED // ((len(total) + part.weights.shape[2]) * lanes))
-            for first in range(0, len(part.weights), at_once):
-                increments = self._increments(noise, states, first, at_once)
-                moves = part.weights[first : first + at_once] @ increments
-                total += moves.sum(axis=0)
-                squares += np.einsum("kon,kon->on", moves, moves)
-            return np.array([total, (total * total - squares) / 2]).reshape(2, len(signals), -1, lanes)
-        smooth, second = np.zeros((2, *part.means.shape[:2], lanes))
-        passing, sources = np.zeros((signals.sources.size, *smooth.shape[1:])), signals.sources
-        sources = sources[:1] if len(signals) == 1 else sources
-        for knot, (weights, law) in enumerate(zip(part.weights, part.laws, strict=True)):
-            moves = (weights @ self._increments(noise, states, knot, 1)[0]).reshape(smooth.shape)
-            passing += law.weigh((part.means + smooth)[sources], moves[sources])
-            second += smooth * moves
-            smooth += moves
-        return np.array([signals.controls(smooth, passing), signals.controls(second, 0 * passing)])
-
-    def knot_cost(self) -> float:
-        part = self.parts[0]
-        _, outputs, counts = part.weights.shape
-        own = plan_costs.weighing(counts, outputs, part.signals.sources.size * outputs // len(part.signals))
-        return own + self.extra_work / self.knots.size

@@ -29,10 +29,6 @@ class NoControl(Exception):
     """These weights cannot be made for this question."""
 
 
-def allows_controls(method: Method, network: Network) -> bool:
-    return method.has_martingale
-
-
 def knot_count(network: Network, events: float, most: int = MOST_KNOTS) -> int:
     """As many knots as add little to the cost of a path, and to the memory of a block."""
     return int(max(8, min(most, events / 16, max(32, 4096 / network.counted))))

@@ -14,7 +14,6 @@ from vecssa.estimators.controls.base import (
     NoControl,
     Scaled,
     Weights,
-    allows_controls,
     fit_coefficients,
 )
 from vecssa.estimators.controls.learned import LearnedWeights, RecordedPilot
@@ -42,9 +41,8 @@ class Calibrated:
     check: Samples
 
     def __call__(self, methods: Sequence[Method]) -> list[Scaled | None]:
-        network = self.question.ensemble.network
         wanted = len(methods) == 1 or self.recipe.corrections
-        if not wanted or not all(allows_controls(method, network) for method in methods):
+        if not wanted or not all(method.has_martingale for method in methods):
             return [None] * len(methods)
         return [Scaled(control, self.coefficients) for control in self.fitted.controls(methods)]
 

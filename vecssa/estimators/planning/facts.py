@@ -8,7 +8,6 @@ import numpy as np
 
 from vecssa.estimators.accuracy import Accuracy
 from vecssa.estimators.controls.adjoint import Adjoints, AdjointWeights
-from vecssa.estimators.controls.base import allows_controls
 from vecssa.estimators.controls.calibrated import Calibrated, calibrate
 from vecssa.estimators.levels import FEWEST, PILOT
 from vecssa.estimators.moments import Moments
@@ -51,7 +50,7 @@ class Facts(PathCosts):
     ) -> None:
         super().__init__(question, budget)
         self.accuracy = accuracy
-        self.may_control = may_control and allows_controls(Direct(), self.network)
+        self.may_control = may_control
         self.units = question.reported_units()
         self.adjoint_controls: Calibrated | None = None
         self.reserve = Reserve(self)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from vecssa.estimators.controls.adjoint import AdjointWeights
-from vecssa.estimators.controls.base import allows_controls
 from vecssa.estimators.controls.calibrated import Calibrated, calibrate
 from vecssa.estimators.controls.learned import LearnedWeights
 from vecssa.estimators.ladder import level_sampler
@@ -23,7 +22,7 @@ def controls_for(ladder: Multilevel, facts: Facts) -> Calibrated | None:
     The caller asked for controls, so the adjoint is always tried, and learning unless the adjoint does well.
     """
     base, budget, question = ladder.levels[0], facts.budget, facts.question
-    if not allows_controls(base, facts.network):
+    if not base.has_martingale:
         return None
     facts.solve_rate_equations()
     stand_in = facts.stand_in if base.exact else None

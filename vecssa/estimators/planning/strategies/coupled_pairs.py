@@ -12,7 +12,7 @@ from vecssa.couplings.base import Coupling
 from vecssa.couplings.builtin import CommonProcess, GroupedSampling, Independent, MultiChoice, SplitPropensity
 from vecssa.errors import ModelError, SimulationError
 from vecssa.estimators.accuracy import Accuracy
-from vecssa.estimators.controls.base import NoControl, Scaled, allows_controls
+from vecssa.estimators.controls.base import NoControl, Scaled
 from vecssa.estimators.derivatives.differences import Difference
 from vecssa.estimators.driver import PILOT, Driver
 from vecssa.estimators.multilevel import Multilevel
@@ -104,7 +104,7 @@ def choose_pairing(
 
     bid(start := first_pairing(difference, method, named), first)
     controls, making = None, 2 * points * plan_costs.mean_field(network)
-    if allows_controls(method, network) and (
+    if method.has_martingale and (
         control_variates
         or (control_variates is None and not named and budget.affords(2 * pilot_cost + making, 2))
     ):
