@@ -175,11 +175,17 @@ def fit_proposal(scores: Floats, weights: Floats, widening: float) -> Proposal:
     return Proposal(len(scores), [*components, broad])
 
 
-def proposal_about(centre: Floats, covariance: Floats) -> Proposal:
-    """For a posterior that is about normal."""
-    root: Floats = np.linalg.cholesky(covariance).astype(np.float64)
-    broad = Component(_BROAD_SHARE / 2, centre, 2 * root)
-    return Proposal(centre.size, [Component(1 - broad.share - _PRIOR_SHARE / 2, centre, root), broad])
+def proposal_about(centres: Sequence[Floats], covariances: Sequence[Floats], shares: Floats) -> Proposal:
+    """For a posterior that is about a mixture of these normals."""
+    shares = shares / shares.sum() * (1 - _PRIOR_SHARE / 2)
+    return Proposal(
+        centres[0].size,
+        [
+            Component(share, centre, np.linalg.cholesky(covariance).astype(np.float64))
+            for share, centre, covariance in zip(shares.tolist(), centres, covariances, strict=True)
+            if share > 1e-9
+        ],
+    )
 
 
 def _most_components(scores: Floats, weights: Floats) -> int:

@@ -13,7 +13,7 @@ from functools import partial
 import numpy as np
 
 from vecssa.execution.runner import Runner
-from vecssa.inference.likelihood.climb import climb
+from vecssa.inference.likelihood.climb import Climber
 from vecssa.inference.likelihood.evaluation import Evaluator, SamplingRound
 from vecssa.inference.likelihood.forward import ForwardAlgorithm
 from vecssa.inference.likelihood.ledger import Dropping
@@ -25,7 +25,7 @@ from vecssa.inference.proposal import Proposal, fewest_to_fit, fit_proposal
 from vecssa.kernels.arrays import Floats
 
 _MOST_ROUNDS = 150
-_LEAST_EFFICIENCY = 0.005  # effective draws for each try
+_LEAST_EFFICIENCY, _GOOD_EFFICIENCY = 0.005, 0.25  # effective draws for each try
 _SHARP = 300  # a spread of the log-likelihood over the prior, from which its mode is climbed to
 _MARGIN = 2.0  # how far below the mean a hoped-for log weight may fall before it risks being dropped
 
@@ -49,6 +49,7 @@ class ImportanceSampler:
         self.has_sampled = False  # or the draws are still those of the search
         self._doubt: str | None = None
         self._rounds: list[Evaluated] = []  # whose draws count
+        self._about_mode: Proposal | None = None  # if no fit to draws would do better
 
     @property
     def doubt(self) -> str | None:
@@ -116,27 +117,26 @@ class ImportanceSampler:
             return None
         solver = replace(solver, by_row=True, fallback=None)
 
-        def by_row(scores: Floats, power: float = 0.01) -> Floats | None:
+        def by_row(scores: Floats, power: float) -> Floats | None:
             found = self.evaluate(solver, replace(self.tuner.effort, power=power), scores)
             if found is None or self.evaluate.stopped or found.ratios.size < scores.shape[1]:
                 return None
             return np.where(found.ledger.unsolved > 0, -np.inf, found.ledger.by_row)
 
+        rough, fine = (Climber(partial(by_row, power=power), repeats) for power in (0.01, 1.0))
         starts = tried.scores[:, np.argsort(-tried.ledger.totals, kind="stable")[:2]].T
-        modes = sorted(
-            filter(None, (climb(by_row, repeats, each) for each in starts)), key=lambda m: -m.height
-        )
-        if len(modes) < 2 or modes[0].is_rivalled_by(modes[1]):  # the search can keep both
+        tops = sorted(filter(None, map(rough.climb, starts)), key=lambda top: -top.height)
+        if len(tops) < 2 or tops[0].is_rivalled_by(tops[1]):  # the search can keep both
             return None
-        # The climb so far was on rough solves.
-        if (mode := climb(partial(by_row, power=1.0), repeats, modes[0].scores, modes[0].root)) is None:
+        if (top := fine.climb(tops[0].scores, tops[0])) is None:
             return None
-        fewest, whole = fewest_to_fit(self._size), Tempered(tried, 1.0, 0, np.empty(0))
-        if (new := self._round(mode.proposal(), 3 * fewest, whole)) is None:
+        proposal, fewest = fine.proposal(top), fewest_to_fit(self._size)
+        if (new := self._round(proposal, 2 * fewest, Tempered(tried, 1.0, 0, np.empty(0)))) is None:
             return None
         if (found := tempered(new, fewest // 3)).power < 0.5:
             return None
         self.draws, self._rounds = new, [new]
+        self._about_mode = proposal if new.effective_size > _GOOD_EFFICIENCY * new.tries else None
         return found
 
     def _sample(self, target: Tempered, samples: int) -> None:
@@ -150,7 +150,9 @@ class ImportanceSampler:
             wanted = max(min(wanted, samples / 2), 0.7 * wanted)  # the gain is rough, and may yet grow
             so_far = sum(each.tries for each in rounds)
             tries = int(np.clip(wanted, 50, max(6 * fewest, min(2 * so_far, 200_000))))
-            proposal = fit_proposal(target.draws.scores, target.weights, 1.0 if target.power == 1 else 0.7)
+            proposal = self._about_mode or fit_proposal(
+                target.draws.scores, target.weights, 1.0 if target.power == 1 else 0.7
+            )
             if (new := self._round(proposal, tries, replace(target, power=1.0))) is None:
                 return
             rounds.append(new)
