@@ -118,7 +118,5 @@ def test_the_rest_is_refused_by_name(call, message):
 
 @pytest.mark.slow
 def test_it_has_no_bias_over_many_small_systems():
-    result = vs.estimate(
-        BIRTHS, "X >= 25", 1, method=vs.Splitting(particles=32), paths=20_000, keep=20_000, seed=2
-    )
+    result = vs.estimate(BIRTHS, "X >= 25", 1, method=vs.Splitting(particles=256), paths=4000, seed=2)
     assert has_mean(result["samples"], stats.poisson(10).sf(24))

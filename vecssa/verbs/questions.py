@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -254,6 +255,10 @@ class Asked:
 
     def question(self) -> Question:
         """A row for each answer and then for each note, where each of them is the mean of one probe."""
+        return copy.copy(self._question)
+
+    @cached_property
+    def _question(self) -> Question:
         sides = [[self.probe(statistic, view) for view in views] for statistic, views in self.rows]
         probes = [DifferenceProbe(*each) if len(each) > 1 else each[0] for each in sides]
         return self.of_probes(

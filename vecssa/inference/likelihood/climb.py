@@ -21,11 +21,8 @@ _FARTHEST = 0.6  # that a step may go along an axis, in scores
 _APART = 20.0  # in standard deviations, and in log density
 _SETTLED = 0.3  # a gain in the log density, below which the climb ends
 _RIDGE = 10.0  # times the narrowest axis, from which the widest may bend
-_SPACING, _MOST_STATIONS, _DEEPEST = (
-    0.6,
-    10,
-    6.0,
-)  # along a ridge: in standard deviations, each way, in log density
+_SPACING, _LONGEST = 0.6, 0.2  # of stations along a ridge: in standard deviations, and at most in scores
+_MOST_STATIONS, _DEEPEST = 16, 6.0  # each way, and how far the log density may fall
 
 
 class Summit(NamedTuple):
@@ -93,7 +90,10 @@ class Climber:
 
     def proposal(self, top: Summit) -> Proposal:
         """A ridge is followed both ways, with a component at each station, as it may bend by many of its widths."""
-        is_ridge, spacing = top.spreads[0] > _RIDGE * top.spreads[-1], _SPACING * top.spreads[0]
+        is_ridge, spacing = (
+            top.spreads[0] > _RIDGE * top.spreads[-1],
+            min(_SPACING * top.spreads[0], _LONGEST),
+        )
         stations = [top]
         for heading in (top.axes[:, 0], -top.axes[:, 0]) if is_ridge else ():
             last = top

@@ -92,7 +92,14 @@ class Ensemble:
 
     def in_space(self, formula: object, what: str) -> Expression:
         """A statistic with its sums written out. Any local name that is left makes it one of each voxel."""
-        return self.over_voxels.read(_checked(self.model, formula, what), what)
+        if not isinstance(formula, str) or formula not in self._in_space:
+            self._in_space[str(formula)] = self.over_voxels.read(_checked(self.model, formula, what), what)
+        return self._in_space[str(formula)]
+
+    @cached_property
+    def _in_space(self) -> dict[str, Expression]:
+        """A profile reads one formula for every voxel."""
+        return {}
 
     def bind(self, node: Expression) -> Expression:
         return now_and_before(self.network.bind, node)
