@@ -17,7 +17,7 @@ from vecssa.kernels.arrays import Floats, Integers
 from vecssa.kernels.network.reach import upstream
 
 _MIXING = 0.7  # the change in depth that a stage should bring
-_FIRING = 0.1  # the fewest firings of a particle in a stage
+_FIRING = 0.1  # the fewest firings of a particle in a stage, where all must come by one time
 _FEWEST_STAGES = 64
 _CLOUDS = 8  # of states, that are kept
 _RARE = 0.02  # firings on a particle's whole path
@@ -91,8 +91,9 @@ class Pilot:
         else:  # only the last stretch of time may matter
             wanted = max(min(wanted, left / 3), 8 * max(left, 1e-5 * target.end) / self.most_stages)
         wanted = min(wanted, target.end / _FEWEST_STAGES)
+        firings = 1.0 if target.any_time else _FIRING
         return max(
-            wanted, min(_FIRING * length / (particles.events + 1e-9), 2 * length, target.end / _FEWEST_STAGES)
+            wanted, min(firings * length / (particles.events + 1e-9), 2 * length, target.end / _FEWEST_STAGES)
         )
 
     def _look(self, particles: Particles, length: float) -> None:
