@@ -55,6 +55,21 @@ def test_knots_read_where_a_stretch_ends_leave_the_mean(paths):
     assert is_right(result, 3000 * -np.expm1(-3)) and gain(result) > 300
 
 
+def test_the_curvature_that_serves_a_path_does_not_spoil_a_pair():
+    method = vs.Multilevel([vs.TauLeap(1 / 64), vs.TauLeap(1 / 256)], control_variates=AdjointWeights(LEAP))
+    result = vs.estimate(vs.examples.gene_network(), "D", 1, paths=400, method=method, seed=1)
+    # With the second component on its sides too, the pair's gain is under 100.
+    assert ((result["level_plain_variance"] / result["level_variance"]) > [3000, 500]).all()
+
+
+@pytest.mark.slow
+def test_exact_paths_are_not_sized_by_what_controls_leave_on_a_coarse_leap():
+    case = CASES["dimerisation"]
+    result = vs.estimate(case.model, case.statistic, case.end, atol=0.1, seed=1)
+    assert agrees(result["estimate"], case.value, np.hypot(result["standard_error"], case.standard_error))
+    assert result["level_paths"][-1] < 400
+
+
 def test_a_control_that_looks_ahead_is_caught(monkeypatch):
     observe = Noise.observe
 

@@ -86,6 +86,7 @@ def choose(facts: Facts, strategies: Sequence[tuple[str, Strategy]]) -> Plan:
             isinstance(earlier, Bid) and (isinstance(outcome, str) or earlier.cost < outcome.cost)
         ):
             outcomes[name] = outcome
+    outcomes |= {name: budget.cheapest[name] for name in outcomes.keys() & budget.cheapest.keys()}
     best, bids = budget.best or plain, [each for each in (plain, *outcomes.values()) if isinstance(each, Bid)]
     begun = min((bid for bid in bids if bid.plan.first), key=lambda bid: bid.cost, default=None)
     if not facts.exact_in_time and not begun:

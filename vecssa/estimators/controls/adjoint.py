@@ -269,10 +269,9 @@ class Adjoints(Fitted):
             return [self.graded_knots()] * len(methods)
         own = coarse.tau * np.ceil(end / coarse.tau / most - 1e-9)
         step = fine.tau if isinstance(fine, TauLeap) else end / max(self.events / 16, 1)
-        parts = max(
-            1,
-            min(round(own / step), int((most if isinstance(fine, TauLeap) else 2 * most) * own / end + 1e-9)),
-        )
+        # A leap with a knot at every step has no such error, so the exact side's should be small.
+        most *= 2 if own == coarse.tau and not isinstance(fine, TauLeap) else 1
+        parts = max(1, min(round(own / step), int(most * own / end + 1e-9)))
         spacings = [own, own / parts][: len(methods)]
         return [np.append(np.arange(0, end * (1 - 1e-9), spacing), end) for spacing in spacings]
 

@@ -67,6 +67,7 @@ class Martingale(ABC, Generic[Part]):
     """
 
     largest_firing: Floats | None = None
+    paired_components: int | None = None  # how many serve the sides of a pair, if not all
 
     def __init__(
         self,

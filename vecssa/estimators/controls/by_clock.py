@@ -31,6 +31,8 @@ class PointWeights:
 class ClockControl(Martingale[PointWeights]):
     """Its second component weighs each increment by the sum of those before, which follows a curved response."""
 
+    # The curvature is fitted to the noise that matters most to a path, and a pair's sides differ by other noise.
+    paired_components = 1
     extras: ExtraNoise
     extra_work: float
 

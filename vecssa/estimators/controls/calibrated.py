@@ -32,6 +32,7 @@ class Calibrated:
     """Call it with a level's methods to get their controls.
 
     `check` is the pilot. Each of its paths has coefficients that were fitted on others, so it is a fair sample.
+    `as_a_side` has their values with only the components that the side of a pair has.
     """
 
     question: Question
@@ -39,12 +40,16 @@ class Calibrated:
     fitted: Fitted
     coefficients: Floats
     check: Samples
+    as_a_side: Floats
 
     def __call__(self, methods: Sequence[Method]) -> list[Scaled | None]:
         wanted = len(methods) == 1 or self.recipe.corrections
         if not wanted or not all(method.has_martingale for method in methods):
             return [None] * len(methods)
-        return [Scaled(control, self.coefficients) for control in self.fitted.controls(methods)]
+        return [
+            Scaled(control, self.coefficients[: control.paired_components if len(methods) > 1 else None])
+            for control in self.fitted.controls(methods)
+        ]
 
     def with_corrections(self, corrections: bool) -> Calibrated:
         return replace(self, recipe=replace(self.recipe, corrections=corrections))
@@ -95,5 +100,16 @@ def calibrate(
         values[:, own] -= np.einsum(
             "co,con->on", fit_coefficients(check.plain[:, ~own], found[..., ~own]), found[..., own]
         )
-    coefficients = fit_coefficients(check.plain, found).reshape(-1, *question.shape)
-    return Calibrated(question, recipe, fitted, coefficients, replace(check, values=values))
+    coefficients, unpaired = (
+        fit_coefficients(check.plain, found),
+        slice(tap.control.paired_components or len(found), None),
+    )
+    as_a_side = values + np.einsum("co,con->on", coefficients[unpaired], found[unpaired])
+    return Calibrated(
+        question,
+        recipe,
+        fitted,
+        coefficients.reshape(-1, *question.shape),
+        replace(check, values=values),
+        as_a_side,
+    )

@@ -67,6 +67,7 @@ class Budget:
         self.seed, self.runner, self.spent = seed, runner, 0.0
         self.deadline = runner.seconds_allowed * plan_costs.SECOND / plan_costs.SLOW_MACHINE
         self.best: Bid | None = None
+        self.cheapest: dict[str, Bid] = {}  # by name
         self.most_at_stake, self.pilots = plan_costs.LONGEST_JOB, 0
         self.hurried = False
         self.before: Callable[[float], None] = lambda work: None  # is told of each pilot
@@ -90,6 +91,7 @@ class Budget:
         def rank(each: Bid) -> tuple[float, float]:
             return max(each.least, self.deadline), each.cost
 
+        self.cheapest[bid.name] = min(self.cheapest.get(bid.name, bid), bid, key=rank)
         if self.best is None or rank(bid) < rank(self.best):
             self.best = bid
             self.spent = min(

@@ -197,9 +197,26 @@ def mortal_groups(network: Network, state: Floats, scarce: Mask) -> list[Integer
         emptied[: network.counted] += 8
         emptied[rows[members]] = 0
         rates = network.rates(emptied, np.zeros(1))[:, 0]
-        if not (rates[(change[members] > 0).any(axis=0)] > 0).any():
+        comes_back = (rates[(change[members] > 0).any(axis=0)] > 0).any()
+        if not comes_back and _can_lose_the_last(network, emptied, rows[members], change[members]):
             groups.append(rows[members])
     return groups
+
+
+def _can_lose_the_last(network: Network, emptied: Floats, rows: Integers, change: Floats) -> bool:
+    """False if each reaction that only takes from these counts needs more than it takes, as `2 X -> X` does."""
+    assigned = {target for rule in network.kinetics.rules for target, _ in rule.assignments}
+    if assigned & {network.names[row] for row in rows}:
+        return True
+    takes = (change <= 0).all(axis=0) & change.any(axis=0)
+    for loss in np.unique(change[:, takes], axis=1).T:
+        states = emptied.repeat(2, axis=1)
+        states[rows] = np.array([0, 8]) - loss[:, None]
+        last, plenty = network.rates(states, np.zeros(2))[(loss == change.T).all(axis=1)].T
+        # One that is shut even with plenty may open later.
+        if ((last > 0) | ~(plenty > 0)).any():
+            return True
+    return False
 
 
 def _extinctions(network: Network, snapshots: Snapshots) -> Iterator[Hazard]:

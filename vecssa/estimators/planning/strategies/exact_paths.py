@@ -6,18 +6,22 @@ from dataclasses import replace
 
 import numpy as np
 
+from vecssa.estimators.controls.adjoint import AdjointWeights
 from vecssa.estimators.controls.calibrated import Calibrated
 from vecssa.estimators.guards import NEARLY_LINEAR, missed_by_control
 from vecssa.estimators.levels import FEWEST
 from vecssa.estimators.multilevel import Multilevel
 from vecssa.estimators.planning.budget import Budget
+from vecssa.estimators.planning.candidate_levels import CandidateLevel
 from vecssa.estimators.planning.facts import Facts
 from vecssa.estimators.planning.forecasts import BlockCost
 from vecssa.estimators.planning.plan import Bid, Plan
 from vecssa.kernels import plan_costs
+from vecssa.kernels.arrays import Floats
 from vecssa.methods.direct import Direct
 
 COSTLY_PILOT = "a pilot would cost too much beside the job"
+_COARSE = 3  # times the variance on a finer leap
 
 
 def plain(facts: Facts, budget: Budget) -> Bid:
@@ -48,7 +52,11 @@ def variance_gain(facts: Facts, controls: Calibrated) -> float:
     return float((before / facts.allowed).max() / max((after / facts.allowed).max(), 1e-300))
 
 
-def controlled_paths(facts: Facts, controls: Calibrated, name: str) -> Bid:
+def controls_name(controls: Calibrated) -> str:
+    return f"{'adjoint' if isinstance(controls.recipe, AdjointWeights) else 'learned'} controls"
+
+
+def controlled_paths(facts: Facts, controls: Calibrated) -> Bid:
     check, is_exact = controls.check, controls.recipe.pilot == Direct()
     level = facts.forecast(with_control(facts, controls), check.values, check.plain)
     level = replace(level, has=check.paths * is_exact)
@@ -60,7 +68,22 @@ def controlled_paths(facts: Facts, controls: Calibrated, name: str) -> Bid:
     plan = Plan(
         Multilevel([Direct()], control_variates=controls.recipe), controls, first=check if is_exact else None
     )
-    return Bid(plan, f"exact paths with {name}", facts.total_cost(level), 0.0 if is_exact else level.cost(2))
+    name = f"exact paths with {controls_name(controls)}"
+    return Bid(plan, name, facts.total_cost(level), 0.0 if is_exact else level.cost(2))
+
+
+def check_again(facts: Facts, budget: Budget, level: CandidateLevel, variance: Floats) -> None:
+    """Bid afresh if the adjoint's controls leave that `variance` on a finer leap, and far more on their own pilot.
+
+    What they left there was the coarse leap's own doing, and exact paths would be sized by it.
+    """
+    if (old := facts.adjoint_controls) is None or old.recipe.pilot.exact or level.steps <= old.check.steps:
+        return
+    before = facts.forecast(facts.exact, old.check.values, old.check.plain).variance
+    if (before / facts.allowed).max() > _COARSE * (variance / facts.allowed).max():
+        facts.try_adjoint(level)
+        facts.adjoint_controls = facts.adjoint_controls or old
+        budget.consider(controlled_paths(facts, facts.adjoint_controls))
 
 
 def adjoint_controls(facts: Facts, budget: Budget) -> Bid | str:
@@ -78,4 +101,4 @@ def adjoint_controls(facts: Facts, budget: Budget) -> Bid | str:
         facts.try_adjoint(level)
     if facts.adjoint_controls is None:
         return "their pilot failed"
-    return controlled_paths(facts, facts.adjoint_controls, "adjoint controls")
+    return controlled_paths(facts, facts.adjoint_controls)

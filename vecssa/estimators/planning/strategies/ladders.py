@@ -21,10 +21,17 @@ from vecssa.estimators.planning.candidate_levels import CandidateLevel
 from vecssa.estimators.planning.facts import Facts
 from vecssa.estimators.planning.forecasts import BlockCost, LevelForecast
 from vecssa.estimators.planning.plan import Bid, Plan
-from vecssa.estimators.planning.strategies.exact_paths import COSTLY_PILOT, variance_gain, with_control
+from vecssa.estimators.planning.strategies.exact_paths import (
+    COSTLY_PILOT,
+    check_again,
+    controls_name,
+    variance_gain,
+    with_control,
+)
 from vecssa.estimators.planning.strategies.learning import why_not_learn
 from vecssa.estimators.samplers import Samples
 from vecssa.kernels import plan_costs
+from vecssa.kernels.arrays import Floats
 from vecssa.methods.base import Method
 from vecssa.methods.direct import Direct
 from vecssa.methods.tau_leap import TauLeap
@@ -104,6 +111,8 @@ def _survey(
             survey = _Survey(facts, coupling, controls)
             continue
         survey.add(coarse.method, fine.method, *sides)
+        if controls and isinstance(controls.recipe, AdjointWeights) and fine.method.has_martingale:
+            check_again(facts, budget, fine, survey.bases[-1].variance)
         bid = min(survey.bids(), key=lambda bid: bid.cost)
         budget.consider(bid)
         yield bid
@@ -128,7 +137,7 @@ class _Survey:
         self.methods: list[Method] = []
         self._name = "split" if isinstance(coupling, SplitPropensity) else "common"
         self._steps: list[float] = []
-        self._bases: list[LevelForecast] = []
+        self.bases: list[LevelForecast] = []
         self._pairs: dict[bool, list[LevelForecast]] = {False: [], True: []}  # without and with controls
         self._free = max(PILOT, plan_costs.free_leaping_lanes(facts.network) // facts.points)
 
@@ -143,11 +152,24 @@ class _Survey:
             cost = facts.leaping(CandidateLevel(method, side.steps)).plus(side.control_work / side.paths)
             self.methods.append(method)
             self._steps.append(side.steps)
-            self._bases.append(replace(facts.forecast(cost, side.values, side.plain), first_paths=self._free))
+            self.bases.append(self._base(facts.forecast(cost, side.values, side.plain), method))
         plain, cost = second.plain - first.plain, self.pair_cost(CandidateLevel(fine, second.steps))
         controlled = cost.plus((first.control_work + second.control_work) / first.paths, 0.3 * cost.latency)
         self._pairs[False].append(facts.forecast(cost, plain, plain))
         self._pairs[True].append(facts.forecast(controlled, second.values - first.values, plain))
+
+    def _base(self, side: LevelForecast, method: Method) -> LevelForecast:
+        """From the side of a pair, which may have had only part of the controls."""
+        share: Floats | float = 1.0
+        if self.controls and method.has_martingale:
+            check, forecast = self.controls.check, self.facts.forecast
+            alone, paired = (
+                forecast(side.cost, each, check.plain) for each in (check.values, self.controls.as_a_side)
+            )
+            share = np.fmin((alone.variance + 1e-300) / (paired.variance + 1e-300), 1.0)
+        return replace(
+            side, variance=share * side.variance, jump=np.sqrt(share) * side.jump, first_paths=self._free
+        )
 
     def bids(self) -> Iterator[Bid]:
         """For every way from a base to exact paths.
@@ -168,7 +190,7 @@ class _Survey:
         self, chosen: Sequence[int], controls: Calibrated | None, controlled: bool, exact: BlockCost
     ) -> Bid:
         facts, methods = self.facts, [*(self.methods[index] for index in chosen), Direct()]
-        levels = [self._bases[chosen[0]]]
+        levels = [self.bases[chosen[0]]]
         for coarse, fine in pairwise([*chosen, len(self.methods)]):
             level = self._correction(coarse, fine, controlled, exact)
             share = share_of_last(methods, len(levels))
@@ -180,9 +202,7 @@ class _Survey:
             )
         name = f"a ladder of {len(chosen)} {type(methods[0]).__name__} level(s) closed exactly"
         if controls:
-            name += (
-                f" with {'adjoint' if isinstance(controls.recipe, AdjointWeights) else 'learned'} controls"
-            )
+            name += f" with {controls_name(controls)}"
         ladder = Multilevel(methods, self.coupling, control_variates=controls.recipe if controls else False)
         least = sum(level.cost(level.first_paths) for level in levels[:-1]) + levels[-1].cost(2)
         return Bid(Plan(ladder, controls), name, facts.total_cost(*levels), least)
@@ -199,7 +219,7 @@ class _Survey:
             return replace(pairs[coarse], cost=pairs[fine - 1].cost, variance=between)
         following = facts.events * facts.points * plan_costs.following(facts.network, self._name)
         latency = plan_costs.following_latency(facts.network, facts.events, self._steps[coarse])
-        cost = exact.plus(following + 2 * self._bases[coarse].cost.work, latency)
+        cost = exact.plus(following + 2 * self.bases[coarse].cost.work, latency)
         # Only where every pair differs by the unit, or not at all, is the largest deviation as large on finer levels.
         jump = np.where(
             pairs[-1].jump >= 0.7 * pairs[0].jump, 0.3 * np.minimum(pairs[-1].jump, facts.units), 0.0

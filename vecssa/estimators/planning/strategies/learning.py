@@ -118,7 +118,7 @@ def learned_controls(facts: Facts, budget: Budget) -> Bid | str:
             if place and (gain > _BEST_GAIN / 3 or not budget.affords(work, 2.0)):
                 break
             if controls := budget.run(work, calibrate, facts.question, recipe, budget.seed, recording):
-                bids.append(controlled_paths(facts, controls, "learned controls"))
+                bids.append(controlled_paths(facts, controls))
                 budget.consider(bids[-1])
                 gain = max(gain, variance_gain(facts, controls))
         if not bids:
