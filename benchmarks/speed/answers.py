@@ -51,6 +51,8 @@ def between_peer_runs(model: vs.Model, end: float, call: Callable[[], Any]) -> t
 
 def _plan(result: xr.Dataset) -> str:
     method = result.attrs["method"]
+    if "MasterEquation" in method:
+        return "master equation"
     weights = "learned" if "Learned" in method else "adjoint" if "Adjoint" in method else "no"
     return f"{result.sizes['level']} level(s), {weights} controls"
 
@@ -67,9 +69,9 @@ def planner(settings: Settings) -> list[Check]:
             )
             seconds, result, per_path = between_peer_runs(case.model, case.end, call)
             theirs = per_path * case.variance * (SCORE / atol) ** 2
-            gap = abs(result["estimate"] - case.value) / np.hypot(
-                result["standard_error"], case.standard_error
-            )
+            # A solved answer has no standard error, and a checked value has only so many digits.
+            error = np.hypot(max(result["standard_error"], atol / 10), case.standard_error)
+            gap = abs(result["estimate"] - case.value) / error
             gain = theirs / seconds if result["converged"] and not gap > LARGEST_GAP else math.nan
             checks.append(Check(f"Speed-up of the automatic estimate: {name}", gain, "at least", least))
             yield [name, f"{float(result['estimate']):.7g} ± {atol:g}", _plan(result), seconds, theirs, gain]

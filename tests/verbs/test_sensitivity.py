@@ -6,6 +6,7 @@ import xarray as xr
 
 import vecssa as vs
 from tests.laws import agrees
+from vecssa.estimators.controls.by_clock import ClockControl
 
 R = vs.Reaction
 QUEUE = vs.Model(
@@ -51,6 +52,21 @@ def test_controls_on_the_difference_leave_its_mean(coupling):
     }
     result = vs.sensitivity(QUEUE, "X", 1, parameters={"k": 200}, **call)
     assert is_right(result, (mean(200, 1.1) - mean(200, 0.9)) / 0.2)
+    assert result["level_variance"] < result["level_plain_variance"] / 10
+
+
+def test_a_control_that_does_harm_is_taken_off_the_first_pairs_too(monkeypatch):
+    weigh = ClockControl.weigh
+    monkeypatch.setattr(ClockControl, "weigh", lambda *arguments: 50 * weigh(*arguments))
+    result = vs.sensitivity(QUEUE, "X", 1, wrt="mu", step=0.2, paths=600, control_variates=True, seed=2)
+    assert is_right(result, (mean(mu=1.1) - mean(mu=0.9)) / 0.2)
+    assert np.allclose(result["level_variance"], result["level_plain_variance"])
+
+
+@pytest.mark.slow
+def test_long_pairs_have_controls_from_the_first_pilot():
+    result = vs.sensitivity(QUEUE, "X", 1, wrt="mu", step=0.2, atol=200, parameters={"k": 3e5}, seed=2)
+    assert is_right(result, (mean(3e5, 1.1) - mean(3e5, 0.9)) / 0.2)
     assert result["level_variance"] < result["level_plain_variance"] / 10
 
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from vecssa.kernels.arrays import Floats, Integers
+from vecssa.kernels.arrays import Floats, Integers, Mask
 
 
 @dataclass(frozen=True)
@@ -51,6 +51,10 @@ class Moments:
         for name, values in vars(self).items():
             getattr(whole, name)[places] = values
         return whole
+
+    def where(self, chosen: Mask, other: Moments) -> Moments:
+        """These for the `chosen` outputs, and the `other` for the rest."""
+        return Moments(*(np.where(chosen, own, getattr(other, name)) for name, own in vars(self).items()))
 
     def __add__(self, other: Moments) -> Moments:
         """The moments of both samples together (Pébay, 2008)."""

@@ -19,7 +19,12 @@ from vecssa.estimators.derivatives.steps import Quotient, pilot_of
 from vecssa.estimators.driver import Driver
 from vecssa.estimators.multilevel import Multilevel
 from vecssa.estimators.planning.budget import Budget
-from vecssa.estimators.planning.strategies.coupled_pairs import Pairing, choose_pairing, first_pairing
+from vecssa.estimators.planning.strategies.coupled_pairs import (
+    Pairing,
+    choose_pairing,
+    first_pairing,
+    keep_paying,
+)
 from vecssa.execution.seeds import Purpose, stream
 from vecssa.kernels.arrays import Floats, Mask
 from vecssa.methods.base import Method
@@ -106,7 +111,8 @@ class PairedQuotients(Quotients):
             (low, step, _), method = self.perturbation.interval(shrinks), self.settings.method
             lower, higher = (self.perturbation.asked_at(value).question() for value in (low, low + step))
             difference = Difference(lower, higher, (self.scale / self._by_output(step)).reshape(-1))
-            pairing = self.pairing = self.pairing or first_pairing(difference, method, self.settings.coupling)
+            chosen = self.settings.coupling, self.settings.controls
+            pairing = self.pairing = self.pairing or first_pairing(difference, method, *chosen)
             controls = pairing.controls(difference, method)
             self._runs[shrinks] = difference, self._driver(shrinks, difference, pairing.coupling, controls)
         return self._runs[shrinks]
@@ -114,6 +120,8 @@ class PairedQuotients(Quotients):
     def at(self, shrinks: int, accuracy: Accuracy) -> Quotient:
         driver = self._run(shrinks)[1]
         converged, level = driver.reach(accuracy), driver.levels[0]
+        if not self._is_planned:
+            keep_paying(driver)
         one_sided = self._one_sided(shrinks)
         errors = driver.standard_error(), accuracy.score * np.sqrt(driver.guarded_variance())
         return Quotient(
@@ -135,15 +143,6 @@ class PairedQuotients(Quotients):
         choices = settings.method, settings.coupling, settings.controls, settings.accuracy
         self.pairing, driver = choose_pairing(difference, *choices, budget, first, run_pilot)
         if driver is not first:
-            level = driver.levels[0]
-            if (paying := self.pairing.controlled) is not None:
-                shaped = paying.reshape(1, *difference.low.shape)
-                terms = [
-                    replace(term, control=Scaled(term.control.control, shaped))
-                    for term in level.sampler.terms
-                    if isinstance(term.control, Scaled)
-                ]
-                level.sampler = replace(level.sampler, terms=terms)
             self._runs = {shrinks: (difference, driver)}
         self._is_planned = True
         return self.pairing.cost

@@ -42,18 +42,59 @@ class Pairing:
 
     def controls(self, difference: Difference, method: Method) -> list[Scaled] | None:
         if self.controlled is not None:
-            with suppress(NoControl):
+            with suppress(NoControl, SimulationError):
                 shaped = self.controlled.reshape(1, *difference.low.shape)
                 return [replace(control, coefficients=shaped) for control in difference.controls(method)]
         return None
 
 
-def first_pairing(difference: Difference, method: Method, named: Coupling | None) -> Pairing:
-    """That of the first pilots."""
+def first_pairing(
+    difference: Difference, method: Method, named: Coupling | None, control_variates: bool | None
+) -> Pairing:
+    """That of the first pilots. Long ones have controls from the start, as a second pilot would double the job."""
+    if control_variates is None and not named:
+        control_variates = _is_long(difference, method)
+    controlled = np.ones(difference.weight.size) if control_variates and method.has_martingale else None
     if named:
-        return Pairing(named, "The coupling was given.")
+        return Pairing(named, "The coupling was given.", controlled)
     coupling = next(_candidates(difference, method))
-    return Pairing(coupling, f"{coupling!r} suits most such models.")
+    return Pairing(coupling, f"{coupling!r} suits most such models.", controlled)
+
+
+def _making_controls(difference: Difference) -> float:
+    ensemble = difference.high.ensemble
+    return 2 * ensemble.points * plan_costs.mean_field(ensemble.network)
+
+
+def _is_long(difference: Difference, method: Method) -> bool:
+    """Whether a pilot of exact pairs would cost far more than controls, if they kept their first pace."""
+    ensemble, horizon = difference.high.ensemble, difference.high.horizon
+    if not method.exact or not horizon < np.inf:
+        return False
+    state = ensemble.start_paths(np.zeros(1, np.intp))
+    with np.errstate(all="ignore"):
+        rates = np.nan_to_num(ensemble.network.rates(state, np.zeros(state.shape[1])), posinf=0.0)
+    pilot = pair_cost(ensemble.network, method, horizon * rates.sum(axis=0).mean(), ensemble.points)(PILOT)
+    return pilot > max(plan_costs.LONG_DIFFERENCE, 5 * _making_controls(difference))
+
+
+def keep_paying(pilot: Driver) -> Floats | None:
+    """Take the controls off each output that they do not help, in its samples so far too. Gives 1 for the others."""
+    level = pilot.levels[0]
+    if not any(term.control for term in level.sampler.terms):
+        return None
+    pays = level.moments.variance < level.plain.variance
+    level.moments = level.moments.where(pays, level.plain)
+    for samples, plain, _ in level.kept:
+        samples[~pays] = plain[~pays]
+    shaped = pays.reshape(1, *level.sampler.question.shape).astype(np.float64)
+    terms = [
+        replace(term, control=Scaled(term.control.control, shaped) if pays.any() else None)
+        for term in level.sampler.terms
+        if isinstance(term.control, Scaled)
+    ]
+    level.sampler = replace(level.sampler, terms=terms)
+    return shaped.ravel() if pays.any() else None
 
 
 def pair_cost(network: Network, method: Method, steps: float, points: int) -> BlockCost:
@@ -87,7 +128,7 @@ def choose_pairing(
     tried: list[tuple[Pairing, Driver]] = []
 
     def bid(pairing: Pairing, pilot: Driver) -> None:
-        own = pilot.levels[0]
+        own, pairing = pilot.levels[0], replace(pairing, controlled=keep_paying(pilot))
         paths = float((pilot.guarded_variance() * own.paths / np.maximum(allowed, 1e-300)).max())
         cost = max(paths - own.paths, 0.0) * own.cost
         tried.append((replace(pairing, cost=cost), pilot))
@@ -97,20 +138,18 @@ def choose_pairing(
         budget.spent += pilot_cost
         pilot = run_pilot(coupling, controls)
         if not budget.runner.stopped:
-            bid(Pairing(coupling, "", _paying(pilot) if controls else None), pilot)
+            bid(Pairing(coupling, ""), pilot)
 
     def best() -> tuple[Pairing, Driver]:
         return min(tried, key=lambda each: each[0].cost)
 
-    bid(start := first_pairing(difference, method, named), first)
-    controls, making = None, 2 * points * plan_costs.mean_field(network)
-    if method.has_martingale and (
-        control_variates
-        or (control_variates is None and not named and budget.affords(2 * pilot_cost + making, 2))
-    ):
+    bid(start := first_pairing(difference, method, named, control_variates), first)
+    is_open = method.has_martingale and control_variates is None and not named and start.controlled is None
+    if is_open and budget.affords(2 * pilot_cost + _making_controls(difference), 2):
         with suppress(NoControl, SimulationError):
-            try_pilot(start.coupling, controls := difference.controls(method))
-    controls = controls if best()[0].controlled is not None else None
+            try_pilot(start.coupling, difference.controls(method))
+    sides = best()[1].levels[0].sampler.terms
+    controls = [side.control for side in sides if isinstance(side.control, Scaled)] or None
     others = (
         iter(()) if named else (each for each in _candidates(difference, method) if each != start.coupling)
     )
@@ -125,11 +164,6 @@ def choose_pairing(
             else f"{pairing.name} answers this in about the time that more pilots would take."
         )
     return replace(pairing, reason=reason), pilot
-
-
-def _paying(driver: Driver) -> Floats:
-    level = driver.levels[0]
-    return (level.moments.variance < level.plain.variance).astype(np.float64)
 
 
 def _candidates(difference: Difference, method: Method) -> Iterator[Coupling]:
