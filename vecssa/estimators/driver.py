@@ -292,7 +292,8 @@ class Driver:
         wanted = np.minimum(wanted, np.minimum(done * (4 if in_doubt else np.inf), self._most_next_round()))
         if not (wanted >= done + 1).any():
             wanted = done * 1.1
-        return np.where(wanted >= done + 1, np.maximum(wanted, done * 1.03 + 24), done)
+        least = done * 1.03 + np.minimum(24, 2 * widths)  # a repeat of splitting is a whole block
+        return np.where(wanted >= done + 1, np.maximum(wanted, least), done)
 
     def seconds_left(self, accuracy: Accuracy) -> float:
         """How much longer the accuracy would take at the pace so far. NaN until every level has paths."""
