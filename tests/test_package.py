@@ -86,7 +86,7 @@ def test_no_two_classes_share_a_name():
 
 
 def test_importing_vecssa_loads_no_heavy_or_optional_package():
-    code = "import sys, xarray; before = set(sys.modules); import vecssa; print(*set(sys.modules) - before)"
+    code = "import sys, xarray; old = set(sys.modules); from vecssa import simulate; print(*set(sys.modules) - old)"
     loaded = subprocess.run(
         [sys.executable, "-c", code], capture_output=True, text=True, check=True
     ).stdout.split()

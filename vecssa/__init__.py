@@ -28,22 +28,22 @@ from vecssa.model.model import Model
 from vecssa.model.reaction import Reaction
 from vecssa.model.space import SpatialModel
 from vecssa.model.table import Table
-from vecssa.verbs.couple import couple
-from vecssa.verbs.simulate import simulate
 
 if TYPE_CHECKING:
     from vecssa.formats import load_model, save_model
     from vecssa.results.plots import plot, plot_levels
     from vecssa.results.posteriors import to_arviz
     from vecssa.results.summary import summary
+    from vecssa.verbs.couple import couple
     from vecssa.verbs.distribution import distribution
     from vecssa.verbs.estimate import estimate
     from vecssa.verbs.infer import infer
     from vecssa.verbs.likelihood import likelihood
     from vecssa.verbs.sensitivity import sensitivity
+    from vecssa.verbs.simulate import simulate
     from vecssa.verbs.study import study
 
-# Imported on first use, so that `import vecssa` takes little longer than `import xarray`.
+# Imported on first use, so that `import vecssa` is quick.
 _ON_FIRST_USE = {
     "load_model": "vecssa.formats",
     "save_model": "vecssa.formats",
@@ -51,11 +51,13 @@ _ON_FIRST_USE = {
     "plot_levels": "vecssa.results.plots",
     "to_arviz": "vecssa.results.posteriors",
     "summary": "vecssa.results.summary",
+    "couple": "vecssa.verbs.couple",
     "distribution": "vecssa.verbs.distribution",
     "estimate": "vecssa.verbs.estimate",
     "infer": "vecssa.verbs.infer",
     "likelihood": "vecssa.verbs.likelihood",
     "sensitivity": "vecssa.verbs.sensitivity",
+    "simulate": "vecssa.verbs.simulate",
     "study": "vecssa.verbs.study",
 }
 

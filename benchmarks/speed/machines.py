@@ -43,10 +43,10 @@ def streaming(settings: Settings) -> list[Check]:
 
 
 def importing(settings: Settings) -> list[Check]:
-    """A fresh process that imports vecssa, against one that imports xarray."""
+    """A fresh process that imports what vecssa needs to simulate, against one that imports xarray."""
     calls = {
-        name: partial(subprocess.run, [sys.executable, "-c", f"import {name}"], check=True)
-        for name in ("xarray", "vecssa")
+        name: partial(subprocess.run, [sys.executable, "-c", code], check=True)
+        for name, code in (("xarray", "import xarray"), ("vecssa", "from vecssa import simulate"))
     }
     timings = interleave(calls, 3 * settings.rounds, warm_up=True)
     print_table(["import", "seconds"], [(name, timings.seconds(name)) for name in calls])

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
@@ -14,10 +14,12 @@ from vecssa.estimators.driver import Driver
 from vecssa.estimators.levels import KEPT, SampledLevel
 from vecssa.estimators.moments import Moments
 from vecssa.estimators.question import Question
-from vecssa.estimators.solving import Solution
 from vecssa.kernels.arrays import Floats
 from vecssa.methods.hybrid import Deterministic
 from vecssa.results.labels import level_coords, provenance
+
+if TYPE_CHECKING:  # simulate needs this module, and not the planner
+    from vecssa.estimators.solving import Solution
 
 _BY_LEVEL = {
     "level_mean": ("mean", "mean of the level"),

@@ -18,9 +18,8 @@ from vecssa.inference.proposal import effective_size, spread_by_weight
 from vecssa.inference.trials import Draws
 from vecssa.kernels.arrays import Floats
 from vecssa.results.labels import described, space_coords
-from vecssa.results.reading import inferred_names, read_result
+from vecssa.results.reading import LAST, inferred_names, read_result
 
-LAST = "last_"  # before the name of a species or of a changing parameter: its value at the last observation
 _BY_LEVEL = {
     "level_tolerance": "tolerance",
     "level_paths": "paths",

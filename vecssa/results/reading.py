@@ -11,6 +11,8 @@ import xarray as xr
 
 from vecssa.errors import ModelError, shorten, suggest
 
+LAST = "last_"  # before the name of a species or of a changing parameter: its value at the last observation
+
 NODE = "node of the graph"  # a sweep that is called node has that as its long name
 _NEEDS = {
     "simulate": (),

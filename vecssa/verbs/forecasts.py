@@ -15,8 +15,7 @@ from vecssa.inference.proposal import spread_by_weight
 from vecssa.model.frozen import FrozenMapping
 from vecssa.model.model import Model
 from vecssa.model.space import SpatialModel
-from vecssa.results.posteriors import LAST
-from vecssa.results.reading import inferred_names, read_result
+from vecssa.results.reading import LAST, inferred_names, read_result
 
 _LEAST_POOL, _MOST_POOL = 1 << 14, 1 << 20  # starts that an estimate draws from
 _MOST_NUMBERS = 1 << 24  # in such a pool, unless the posterior itself has more
