@@ -13,6 +13,7 @@ from vecssa.kernels.observe.span import Span
 _FEW = 4  # molecules
 _AT_RISK = 0.25  # of them expected to go within one leap, at propensities that take no notice
 _SHARE = 0.05  # of the paths
+_WATCHED = 1024  # lanes, which are enough to tell that share
 
 
 class ScarcityWatch(Observer):
@@ -21,17 +22,21 @@ class ScarcityWatch(Observer):
     def __init__(self, network: Network, width: int) -> None:
         self._rows = np.flatnonzero(network.orders)
         self._consumption = network.stoichiometry.consumption[self._rows]
-        self._seen, self._warned = np.zeros(width, bool), not self._rows.size
+        self._seen, self._warned = np.zeros(min(width, _WATCHED), bool), not self._rows.size
 
     def observe(self, span: Span) -> None:
         if self._warned or not isinstance(span, Leap):
             return
-        counts = span.before[self._rows]
-        if counts.min() > _FEW:
+        lanes = np.flatnonzero(span.columns < _WATCHED)
+        counts = span.before.take(lanes, axis=1)[self._rows]
+        if counts.min(initial=np.inf) > _FEW:
             return
-        rates = span.rates if span.exact is None else span.rates * ~span.exact
-        risky = (counts <= _FEW) & ((self._consumption @ rates) * span.durations > _AT_RISK)
-        self._seen[span.columns] |= risky.any(axis=0)
+        rates = span.rates.take(lanes, axis=1)
+        if span.exact is not None:
+            rates *= ~np.broadcast_to(span.exact, span.rates.shape)[:, lanes]
+        durations = np.broadcast_to(span.durations, span.columns.shape)[lanes]
+        risky = (counts <= _FEW) & ((self._consumption @ rates) * durations > _AT_RISK)
+        self._seen[span.columns[lanes]] |= risky.any(axis=0)
         if self._seen.mean() > _SHARE:
             self._warned = True
             name = span.network.names[self._rows[risky.sum(axis=1).argmax()]].partition("[")[0]
