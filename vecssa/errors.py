@@ -12,6 +12,7 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
+from datetime import date
 from functools import wraps
 from inspect import currentframe
 from types import FrameType, ModuleType
@@ -176,7 +177,13 @@ def finite_array(values: object, what: str) -> NDArray[np.float64]:
             raise TypeError
         array = array.astype(np.float64)
     except (TypeError, ValueError, OverflowError):
-        raise ModelError(f"{what} must be a number or a list of numbers, not {shorten(values)}.") from None
+        is_dated = isinstance(values, date) or getattr(getattr(values, "dtype", None), "kind", "") == "M"
+        cure = (
+            ' For dates, give the days since the start, which a fit has in attrs["time_origin"].' * is_dated
+        )
+        raise ModelError(
+            f"{what} must be a number or a list of numbers, not {shorten(values)}.{cure}"
+        ) from None
     if not array.size:
         raise ModelError(f"{what} is empty. Give at least one value.")
     if not np.isfinite(array).all():

@@ -41,6 +41,22 @@ FILES = {
 }
 
 
+@pytest.mark.parametrize("mark", [",", ";", "\t", "|"])
+@pytest.mark.parametrize("clock", ["Week ending", "Date of onset", "report_date", "Day of report"])
+def test_spaces_in_headings_do_not_divide_a_table_that_has_another_mark(clock, mark, tmp_path):
+    rows = [
+        [clock, "New cases", "Health district"],
+        ["15/03/2026", "5", "North"],
+        ["22/03/2026", "8", "North"],
+    ]
+    (path := tmp_path / "cases.csv").write_text("\n".join(map(mark.join, rows)))
+    if clock == "Day of report":
+        with pytest.raises(vs.ModelError, match="Name the column of times in time="):
+            read_table(path, Headings(("New cases",)))
+    table = read_table(path, Headings(("New cases",), clock if clock == "Day of report" else None))
+    assert list(table.columns) == rows[0] and table["New cases"].tolist() == [5, 8]
+
+
 @pytest.mark.parametrize("name", FILES)
 def test_a_csv_as_people_save_it_reads_like_a_clean_one(name, tmp_path):
     (tmp_path / "data.CSV").write_bytes(FILES[name])

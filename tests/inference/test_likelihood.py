@@ -243,3 +243,10 @@ def test_published_data_have_their_checked_likelihoods(name):
         truth,
         np.hypot(result["standard_error"], 0.05 if result["filters"] else 0.002),
     )
+
+
+def test_new_cases_at_the_very_start_are_warned_of():
+    model = vs.Model({"X": 0}, [R("-> X", rate=3, name="birth")])
+    observe = {"new": "poisson(increment(firings(birth)) + 0.5)"}
+    with pytest.warns(vs.VecssaWarning, match="very start.*one period earlier"):
+        vs.likelihood(model, {"time": [0, 1], "new": [4, 3]}, observe=observe, seed=1)

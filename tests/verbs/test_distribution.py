@@ -78,6 +78,15 @@ def test_a_first_passage_has_its_gamma_law_and_a_density_of_greatest_entropy():
     np.testing.assert_allclose(result["density"], np.diff(law.cdf(edges)) / 0.2, atol=0.025)
 
 
+@pytest.mark.parametrize("method", [vs.Direct(), vs.MasterEquation()], ids=repr)
+def test_no_quantile_of_a_censored_passage_is_after_the_output_time(method):
+    law, source = stats.gamma(8, scale=0.25), vs.Model({"X": 0}, [R("-> X", rate=4)])
+    result = vs.distribution(source, vs.FirstPassage("X >= 8"), [1.7, 2.2], atol=0.01, method=method, seed=5)
+    exact = np.minimum(law.ppf(result["quantile"]), [[1.7], [2.2]])
+    np.testing.assert_allclose(result["quantiles"], exact, atol=0.04)
+    assert (result["quantiles"].sel(quantile=[0.75, 0.95]) == result["time"]).all()
+
+
 def test_two_moments_give_a_normal_density():
     law, places = stats.norm(0.1, 0.15), np.linspace(-1, 1, 41)
     found = entropy_cdf(np.array([law.mean(), 1.5 * law.moment(2) - 0.5]), np.zeros(2), places)

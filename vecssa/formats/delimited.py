@@ -6,6 +6,7 @@ import csv
 import io
 import re
 import unicodedata
+from statistics import mode
 
 import pandas as pd
 
@@ -74,11 +75,14 @@ def _find_header(lines: Lines, subject: str, headings: Headings) -> tuple[int, s
     """The line number and delimiter of the header. A title, a comment or a row of units may name time too."""
     top = list(lines.items())[:_HEADER_WITHIN]
     rows = {each: {n: _cells(line, each) for n, line in top if _is_data(line, each)} for each in _DELIMITERS}
+    usual = {each: mode([len(_cells(line, each)) for _, line in top] or [0]) for each in _DELIMITERS[:-1]}
     best: tuple[tuple[float, ...], int, str] | None = None
     for number, line in top:
         if best and best[0][0] and number in rows[best[2]]:
             break
-        for delimiter in _DELIMITERS:
+        # Spaces are within the headings if another mark divides this line as it does most lines.
+        is_marked = any(1 < len(_cells(line, each)) == width for each, width in usual.items())
+        for delimiter in _DELIMITERS[: -1 if is_marked else None]:
             cells = _cells(line.lstrip("# "), delimiter)
             if sum(map(bool, cells)) < 2 or not (clocks := headings.clocks(cells)):
                 continue

@@ -9,6 +9,9 @@ from dataclasses import dataclass
 _UNIT = re.compile(r"\s*(\([^()]*\)|\[[^\[\]\d][^\[\]]*\])$")
 _PERIOD = r"(sec|second|min|minute|hr|hour|day|week|month|year)s?"
 _TIME = re.compile(rf"(t|(elapsed[ _.]?)?times?|time[ _.]?points?)([ _./,]+(in )?(s|ms|h|d|{_PERIOD})\.?)?")
+_DATE = re.compile(
+    r"(.*[ _.])?date([ _.].*)?|(week|month|period)[ _.]?(end(ing)?|start(ing)?|beginning|commencing|of)"
+)
 
 
 @dataclass(frozen=True)
@@ -28,7 +31,7 @@ class Headings:
         return []
 
     def clocks(self, headings: Iterable[str]) -> list[str]:
-        """The headings that name time. Failing `time`, one such as `day` does, and failing that, `date`."""
+        """The headings that name time. Failing `time`, one such as `day` does, and failing that, one of dates."""
         if self.time is not None:
             near = [each for each in headings if Headings((self.time,)).meanings(each)]
             return [each for each in near if each == self.time] or near
@@ -38,4 +41,5 @@ class Headings:
             [each for each, word in plain if _TIME.fullmatch(word)]
             or [each for each, word in free if re.fullmatch(_PERIOD, word)]
             or [each for each, word in free if word == "date"]
+            or [each for each, word in free if _DATE.fullmatch(word)]
         )

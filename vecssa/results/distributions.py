@@ -57,7 +57,18 @@ def distribution_dataset(by_row: xr.Dataset, question: Binned, shares: Floats) -
         bin_end=("bin", edges[1:], {"long_name": "right edge"}),
         quantile=shares,
     )
+    if "censored" in result:
+        result["quantiles"] = _cut_off(result["quantiles"], result["censored"])
     return result.transpose("level", *sizes, ...)
+
+
+def _cut_off(quantiles: xr.DataArray, censored: xr.DataArray) -> xr.DataArray:
+    """Censored passages are all at the output time, and not spread over its bin."""
+    time, censored = quantiles["time"], censored.max("bin") if "bin" in censored.dims else censored
+    is_cut = (
+        (censored > 0) & np.isfinite(time) & ((quantiles["quantile"] > 1 - censored) | (quantiles > time))
+    )
+    return quantiles.where(~is_cut, time)
 
 
 def joint_dimensions(*statistics: object) -> tuple[str, ...]:

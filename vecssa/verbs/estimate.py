@@ -155,7 +155,8 @@ def estimate(
 
 def _long_name(asked: Asked) -> str:
     kind = "probability of " if isinstance(asked.statistic, Reached) else "mean of "
-    name = kind * (not isinstance(asked.statistic, BetweenPaths)) + asked.text + asked.given_text
+    is_mean = not any(isinstance(each, BetweenPaths) for each in asked.statistics)
+    name = kind * is_mean + asked.text + asked.given_text
     return name + ", less the baseline's" * (asked.baseline is not None)
 
 

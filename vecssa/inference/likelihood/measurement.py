@@ -7,7 +7,7 @@ from functools import cache, cached_property
 
 import numpy as np
 
-from vecssa.errors import ModelError
+from vecssa.errors import ModelError, warn
 from vecssa.inference.experiment import Experiment
 from vecssa.kernels.arrays import Floats, Integers, Mask
 from vecssa.model.draws import DRAWS, Draw
@@ -53,6 +53,12 @@ class Measurement:
             draw, arguments = split_law(laws[column])
             self.laws[column] = draw, [ensemble.read(each, f"observe[{column!r}]") for each in arguments]
             self._check(column, {*ensemble.model.species})
+            if any(name.startswith(BEFORE) for name in names_in(*self.laws[column][1])):
+                for row in np.flatnonzero((experiment.times == 0) & (self._data.values[column] > 0))[:1]:
+                    warn(
+                        f"data has a value of {column} on {self._data.describe(row)}, at the very start, where "
+                        "an increment is always 0. Give a start= one period earlier."
+                    )
         self.used = names_in(*(each for _, arguments in self.laws.values() for each in arguments))
         self.names = sorted({name.removeprefix(BEFORE) for name in self.used} - {TIME.name})
         self._counted = ensemble.network.counted
