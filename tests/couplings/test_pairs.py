@@ -159,6 +159,7 @@ def test_pairs_in_which_nothing_can_fire_stay_put(coarse, fine, coupling):
         assert (vs.couple(model, end, paths=3, coarse=coarse, fine=fine, coupling=coupling)["A"] == 1).all()
 
 
+@pytest.mark.slow
 def test_a_finer_mesh_moves_common_processes_towards_split_propensities():
     model = vs.Model({"X": 50}, [R("-> X", rate="k"), R("X ->", rate=1)], {"k": 50})
     variances = [

@@ -120,6 +120,7 @@ def test_the_recorded_plan_can_be_passed_back():
     xr.testing.assert_equal(first, again)
 
 
+@pytest.mark.slow
 def test_without_controls_it_climbs_a_plain_ladder():
     result = vs.estimate(QUEUE, "X", 2, atol=0.5, control_variates=False, parameters={"k": 20_000}, seed=8)
     assert result.sizes["level"] > 1 and is_right(result, 20_000 * -np.expm1(-2))

@@ -62,6 +62,7 @@ def test_draws_that_are_not_weighted_for_their_proposal_are_caught(monkeypatch):
     assert not has_posterior(result, exact_posterior(2))
 
 
+@pytest.mark.slow
 def test_screening_by_leaps_rules_out_most_paths_and_leaves_the_posterior():
     data = {"time": [1, 2], "X": [3030, 1840]}
     result = vs.infer(

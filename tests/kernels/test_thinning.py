@@ -214,6 +214,7 @@ def test_a_long_table_gives_the_same_values_for_many_times_as_for_few(kind):
     np.testing.assert_allclose(table(times), np.concatenate([table(few) for few in times.reshape(-1, 10)]))
 
 
+@pytest.mark.slow
 def test_a_few_long_paths():
     counts = [vs.simulate(source("2e4 * (1 + sin(9 * time))"), 1, paths=10, seed=s)["X"] for s in range(10)]
     assert follows(counts, stats.poisson(2e4 * (1 + (1 - np.cos(9)) / 9)))
