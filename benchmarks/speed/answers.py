@@ -19,6 +19,7 @@ from benchmarks.cases import CASES, LOGISTIC_TIME_AVERAGE, Case
 from benchmarks.peers import PEERS, QUICK_TO_BUILD, fastest_peer
 from benchmarks.race import LARGEST_GAP, horizon
 from benchmarks.speed.checks import Check, Settings
+from benchmarks.speed.jobs import plan_of
 from benchmarks.timing import interleave, print_table, timed
 
 SCORE = stats.norm.isf(0.025)
@@ -49,14 +50,6 @@ def between_peer_runs(model: vs.Model, end: float, call: Callable[[], Any]) -> t
     return seconds, result, min(before, fastest_peer(model, end, names=[peer])[1])
 
 
-def _plan(result: xr.Dataset) -> str:
-    method = result.attrs["method"]
-    if "MasterEquation" in method:
-        return "master equation"
-    weights = "learned" if "Learned" in method else "adjoint" if "Adjoint" in method else "no"
-    return f"{result.sizes['level']} level(s), {weights} controls"
-
-
 def planner(settings: Settings) -> list[Check]:
     """estimate() with nothing else said, against the fastest peer's plain Monte Carlo, projected from its cost."""
     checks = []
@@ -70,11 +63,19 @@ def planner(settings: Settings) -> list[Check]:
             seconds, result, per_path = between_peer_runs(case.model, case.end, call)
             theirs = per_path * case.variance * (SCORE / atol) ** 2
             # A solved answer has no standard error, and a checked value has only so many digits.
-            error = np.hypot(max(result["standard_error"], atol / 10), case.standard_error)
+            own = atol / 10 if "states" in result.attrs else result["standard_error"]
+            error = np.hypot(own, case.standard_error)
             gap = abs(result["estimate"] - case.value) / error
             gain = theirs / seconds if result["converged"] and not gap > LARGEST_GAP else math.nan
             checks.append(Check(f"Speed-up of the automatic estimate: {name}", gain, "at least", least))
-            yield [name, f"{float(result['estimate']):.7g} ± {atol:g}", _plan(result), seconds, theirs, gain]
+            yield [
+                name,
+                f"{float(result['estimate']):.7g} ± {atol:g}",
+                plan_of(result),
+                seconds,
+                theirs,
+                gain,
+            ]
 
     print_table(["problem", "estimate", "plan", "seconds", "peer, projected", "speed-up"], rows())
     birth_death = vs.Model({"X": 10}, [R("-> X", rate=10), R("X ->", rate=1)])
@@ -109,7 +110,7 @@ def overhead(settings: Settings) -> list[Check]:
             yield [
                 name,
                 f"{end:g}",
-                _plan(times.results["automatic"][0]),
+                plan_of(times.results["automatic"][0]),
                 *map(times.seconds, times.rounds),
                 ratios[name],
             ]
@@ -162,7 +163,7 @@ def distribution(settings: Settings) -> list[Check]:
     call = partial(vs.distribution, GENE.model, "D", 1, bins=edges, atol=0.001, seed=1, progress=False)
     seconds, result, per_path = between_peer_runs(GENE.model, 1, call)
     theirs = per_path * float((result["cdf"] * (1 - result["cdf"])).max()) * (SCORE / 0.001) ** 2
-    print_table(["plan", "seconds", "peer, projected"], [(_plan(result), seconds, theirs)])
+    print_table(["plan", "seconds", "peer, projected"], [(plan_of(result), seconds, theirs)])
     return [Check("Speed-up of the gene network's CDF", theirs / seconds, "at least", 50)]
 
 

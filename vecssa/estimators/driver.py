@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -83,9 +83,7 @@ class Driver:
         self._expected = replace(self.levels[0], kept=[])
         self._expected.add(BlockSummary.of(samples, self._report, 0))
 
-    def sample(
-        self, wanted: Sequence[float] | Sequence[Floats] | Floats, in_the_end: Floats | None = None
-    ) -> None:
+    def sample(self, wanted: Iterable[Floats | float], in_the_end: Floats | None = None) -> None:
         """Bring each level, or each (level, point), up to its wanted paths. `in_the_end` tells the bar of more."""
         plan, later = [], 0.0
         for number, (level, total) in enumerate(zip(self.levels, wanted, strict=False)):

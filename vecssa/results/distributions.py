@@ -64,7 +64,7 @@ def distribution_dataset(by_row: xr.Dataset, question: Binned, shares: Floats) -
 
 def _cut_off(quantiles: xr.DataArray, censored: xr.DataArray) -> xr.DataArray:
     """Censored passages are all at the output time, and not spread over its bin."""
-    time, censored = quantiles["time"], censored.max("bin") if "bin" in censored.dims else censored
+    time = quantiles["time"]
     is_cut = (
         (censored > 0) & np.isfinite(time) & ((quantiles["quantile"] > 1 - censored) | (quantiles > time))
     )

@@ -141,7 +141,8 @@ class PairedQuotients(Quotients):
             return driver
 
         choices = settings.method, settings.coupling, settings.controls, settings.accuracy
-        self.pairing, driver = choose_pairing(difference, *choices, budget, first, run_pilot)
+        assert self.pairing
+        self.pairing, driver = choose_pairing(difference, *choices, budget, self.pairing, first, run_pilot)
         if driver is not first:
             self._runs = {shrinks: (difference, driver)}
         self._is_planned = True

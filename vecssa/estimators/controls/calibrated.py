@@ -100,10 +100,8 @@ def calibrate(
         values[:, own] -= np.einsum(
             "co,con->on", fit_coefficients(check.plain[:, ~own], found[..., ~own]), found[..., own]
         )
-    coefficients, unpaired = (
-        fit_coefficients(check.plain, found),
-        slice(tap.control.paired_components or len(found), None),
-    )
+    coefficients = fit_coefficients(check.plain, found)
+    unpaired = slice(tap.control.paired_components or len(found), None)
     as_a_side = values + np.einsum("co,con->on", coefficients[unpaired], found[unpaired])
     return Calibrated(
         question,

@@ -33,9 +33,8 @@ class ScarcityWatch(Observer):
             return
         rates = span.rates.take(lanes, axis=1)
         if span.exact is not None:
-            rates *= ~np.broadcast_to(span.exact, span.rates.shape)[:, lanes]
-        durations = np.broadcast_to(span.durations, span.columns.shape)[lanes]
-        risky = (counts <= _FEW) & ((self._consumption @ rates) * durations > _AT_RISK)
+            rates *= ~span.exact.take(lanes, axis=1)
+        risky = (counts <= _FEW) & ((self._consumption @ rates) * span.durations[lanes] > _AT_RISK)
         self._seen[span.columns[lanes]] |= risky.any(axis=0)
         if self._seen.mean() > _SHARE:
             self._warned = True

@@ -110,10 +110,11 @@ def choose_pairing(
     control_variates: bool | None,
     accuracy: Accuracy,
     budget: Budget,
+    start: Pairing,
     first: Driver,
     run_pilot: Callable[[Coupling, list[Scaled] | None], Driver],
 ) -> tuple[Pairing, Driver]:
-    """The best bid and its pilot. `first` is that of `first_pairing`, and the rest run while the budget allows."""
+    """The best bid and its pilot. `first` is that of `start`, and the rest run while the budget allows."""
     network, points, level = (
         difference.high.ensemble.network,
         difference.high.ensemble.points,
@@ -143,7 +144,7 @@ def choose_pairing(
     def best() -> tuple[Pairing, Driver]:
         return min(tried, key=lambda each: each[0].cost)
 
-    bid(start := first_pairing(difference, method, named, control_variates), first)
+    bid(start, first)
     is_open = method.has_martingale and control_variates is None and not named and start.controlled is None
     if is_open and budget.affords(2 * pilot_cost + _making_controls(difference), 2):
         with suppress(NoControl, SimulationError):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import cached_property
 from itertools import combinations, pairwise
 
 import numpy as np
@@ -158,15 +159,21 @@ class _Survey:
         self._pairs[False].append(facts.forecast(cost, plain, plain))
         self._pairs[True].append(facts.forecast(controlled, second.values - first.values, plain))
 
+    @cached_property
+    def _share_alone(self) -> Floats | float:
+        """A path's variance with all the controls' components, over that with those of a pair's side."""
+        if self.controls is None:
+            return 1.0
+        check, facts = self.controls.check, self.facts
+        alone, paired = (
+            facts.forecast(facts.exact, each, check.plain).variance
+            for each in (check.values, self.controls.as_a_side)
+        )
+        return np.fmin((alone + 1e-300) / (paired + 1e-300), 1.0)
+
     def _base(self, side: LevelForecast, method: Method) -> LevelForecast:
         """From the side of a pair, which may have had only part of the controls."""
-        share: Floats | float = 1.0
-        if self.controls and method.has_martingale:
-            check, forecast = self.controls.check, self.facts.forecast
-            alone, paired = (
-                forecast(side.cost, each, check.plain) for each in (check.values, self.controls.as_a_side)
-            )
-            share = np.fmin((alone.variance + 1e-300) / (paired.variance + 1e-300), 1.0)
+        share = self._share_alone if method.has_martingale else 1.0
         return replace(
             side, variance=share * side.variance, jump=np.sqrt(share) * side.jump, first_paths=self._free
         )
