@@ -180,6 +180,10 @@ class Fitted(ABC):
     def controls(self, methods: Sequence[Method]) -> Sequence[Martingale]:
         """A control for each side of a level."""
 
+    def is_enough(self) -> bool:
+        """Whether it is known that other weights would gain nothing."""
+        return False
+
 
 @dataclass(frozen=True, repr=False)
 class Weights(Choice, ABC):

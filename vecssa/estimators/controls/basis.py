@@ -12,6 +12,7 @@ import numpy as np
 from vecssa.kernels.arrays import Floats, Integers
 
 _EXTRA_DAMPING = 10.0  # of the terms after the polynomials
+_FEWEST_MOVES = 8  # of one molecule, among all the paths, for a direction to be fitted
 _QUADRATIC = 6  # directions that get second-order terms; the rest enter linearly
 
 
@@ -66,6 +67,7 @@ class Polynomials:
         spreads, axes = np.linalg.eigh(covariance / scale / scale[:, None])
         kept = spreads > 1e-8  # conservation laws leave directions in which nothing moves
         projection = (axes[:, kept] / np.sqrt(spreads[kept])).T / scale
+        projection = _well_seen(projection, counted, paths)
         if len(projection) > 2:
             projection = _by_importance(projection @ centred, targets) @ projection
         white = projection @ centred
@@ -126,6 +128,13 @@ class Polynomials:
             if with_values:
                 np.multiply(values[a], values[b], values[this])
         return values, slopes
+
+
+def _well_seen(whitening: Floats, counted: int, paths: int) -> Floats:
+    """Without the directions in which hardly a molecule has moved. A fit there is wild when one does."""
+    per_molecule, axes = np.linalg.eigh(whitening[:, :counted] @ whitening[:, :counted].T)
+    seen = per_molecule * _FEWEST_MOVES < paths
+    return whitening if seen.all() else axes[:, seen].T @ whitening
 
 
 def _by_importance(white: Floats, targets: Floats) -> Floats:

@@ -26,7 +26,7 @@ from vecssa.estimators.controls.neural import TanhNetwork
 from vecssa.estimators.controls.thresholds import RestOfNoise, SignalSet
 from vecssa.estimators.question import Question
 from vecssa.kernels import plan_costs
-from vecssa.kernels.arrays import Floats
+from vecssa.kernels.arrays import Floats, Integers
 from vecssa.kernels.heartbeat import heartbeat
 from vecssa.kernels.observe.observers import Noise
 from vecssa.methods.base import Method
@@ -35,6 +35,7 @@ from vecssa.model.expression import TIME, Expression, evaluate
 
 LARGEST = 64  # rows of the state that the weights read
 _SWEEPS = 5  # back over the knots, each of which gives a network fresh targets
+_CLOSE = 1e-3  # of a signal's variance, beside which a threshold's own noise between knots is far larger
 _TRUST = 12.0  # how many times along a path a target is replaced by its fit
 
 BasisAt = Callable[[int, Floats, Floats, Floats], Basis]  # from a knot, and its states, noise and targets
@@ -98,7 +99,9 @@ class Training:
                 else None
             )
             fits.append((basis, coefficients, law))
-        return _PointFit(self.signals, self.times.size, fits[::-1])
+        only_thresholds = sources.size == self.signals.of_statistic.size
+        close = (targets.var(axis=2) <= _CLOSE * self.finals.var(axis=2)).all()
+        return _PointFit(self.signals, self.times.size, fits[::-1], bool(only_thresholds and close))
 
     def _rest_of_noise(self, finals: Floats, fitted: Floats, moves: Floats) -> RestOfNoise:
         """From the paths whose fits lie near each threshold."""
@@ -132,7 +135,12 @@ class LearnedWeights(Weights):
         )
 
     def fit(self, training: Training, rng: np.random.Generator) -> _PointFit:
-        return training.sweep(lambda knot, state, noise, y: Polynomials.around(state, noise, y, self.degree))
+        def sweep(degree: int) -> _PointFit:
+            return training.sweep(lambda knot, state, noise, y: Polynomials.around(state, noise, y, degree))
+
+        if training.signals.sources.size and (quadratic := sweep(2)).is_enough:
+            return quadratic
+        return sweep(self.degree)
 
 
 @dataclass(frozen=True, repr=False)
@@ -198,6 +206,17 @@ class RecordedPilot:
         self.statistics = question.values(observers)
         if self.events is None:
             self.events = self._events_by_knot(state[:, 0], rows)
+        if not recipe.pilot.exact:
+            self._read_late(np.flatnonzero(stretch_lengths(knots, self.events, question.times)))
+
+    def _read_late(self, loose: Integers) -> None:
+        """Exact paths read these knots a little late. Half of the leaps do so too, for the fit to learn what it does."""
+        noise, paths = self.noise, np.arange(self.noise.values.shape[2])
+        late = paths[paths // self.question.ensemble.points % 2 == 1]
+        for knot in loose:
+            for recorded in (noise.values, noise.states):
+                recorded[:, knot, late] = recorded[:, knot + 1, late]
+            noise.states[-1, knot, late] = self.knots[knot + 1] - self.knots[knot]
 
     def _events_by_knot(self, start: Floats, rows: list[int]) -> Floats:
         """On a typical path, at the point of the sweep that has fewest."""
@@ -226,11 +245,15 @@ class RecordedPilot:
 
 @dataclass(frozen=True)
 class _PointFit:
-    """For each knot: its basis, the coefficients (signal, time, term) for the times still to come, and a law."""
+    """For each knot: its basis, the coefficients (signal, time, term) for the times still to come, and a law.
+
+    It `is_enough` if a closer fit would gain nothing.
+    """
 
     signals: SignalSet
     times: int
     knots: Sequence[tuple[Basis, Floats, RestOfNoise | None]]
+    is_enough: bool
 
 
 @dataclass(frozen=True)
@@ -239,6 +262,9 @@ class _Learned(Fitted):
     knots: Floats
     fits: list[_PointFit]
     events: Floats | None  # of a typical path, by each knot
+
+    def is_enough(self) -> bool:
+        return all(fit.is_enough for fit in self.fits)
 
     def controls(self, methods: Sequence[Method]) -> list[Martingale]:
         question, rows = self.question, (relevant_counts(self.question), state_rows(self.question))

@@ -120,6 +120,8 @@ def learned_controls(facts: Facts, budget: Budget) -> Bid | str:
             if controls := budget.run(work, calibrate, facts.question, recipe, budget.seed, recording):
                 bids.append(controlled_paths(facts, controls))
                 budget.consider(bids[-1])
+                if controls.fitted.is_enough():
+                    return bids[-1]
                 gain = max(gain, variance_gain(facts, controls))
         if not bids:
             return "their pilot failed"
