@@ -252,8 +252,8 @@ LINE = vs.SpatialModel(BIRTHS, vs.Grid(3), {"X": 1})
         (lambda: vs.estimate(BIRTHS, "X", 1, given="X", paths=20), "true or false"),
         (lambda: vs.estimate(BIRTHS, "X", 1, baseline={"K": 1}, paths=20), "Did you mean 'k'"),
         (
-            lambda: vs.estimate(LINE, "sum(X)", 1, baseline={"k": 1}, paths=20),
-            "baseline= cannot run a spatial",
+            lambda: vs.estimate(LINE, "sum(X)", 1, baseline=BIRTHS, paths=20),
+            "same voxels or nodes",
         ),
         (lambda: vs.estimate(BIRTHS, vs.Maximum("X"), 1, method=vs.Reduced(BIRTHS), paths=20), "Reduced"),
         (lambda: vs.estimate(BIRTHS, "X", 1, paths=20, control_variates="False"), "control_variates"),

@@ -7,14 +7,14 @@ from collections.abc import Container, Iterator, Mapping
 
 import numpy as np
 
-from vecssa.couplings.split.exact_exact import JoinedNetwork, Matches
 from vecssa.errors import ModelError
 from vecssa.estimators.record import Record
 from vecssa.estimators.slopes import TypicalPath
 from vecssa.estimators.statistics import Probe, View
 from vecssa.kernels.arrays import Floats
 from vecssa.kernels.network.ensemble import Ensemble
-from vecssa.kernels.network.kinetics import Kinetics
+from vecssa.kernels.network.joined import JoinedNetwork, Matches
+from vecssa.kernels.network.network import Network
 from vecssa.kernels.network.path_draws import PathDraw
 from vecssa.methods.simplified import sides_of
 from vecssa.model.expression import ZERO, Expression, Symbol, names_in, subtract
@@ -25,13 +25,17 @@ def paired(scenario: Ensemble, baseline: Ensemble, who: str) -> tuple[View, View
     sides = scenario, baseline
     for side in sides:
         kinetics = side.network.kinetics
-        side.network.refuse(who, {"space": "Estimate the two answers apart, and subtract them."})
         if kinetics.delayed and (side.additions.stops or names_in(*(c.delay for c in kinetics.channels))):
             raise ModelError(
                 f"{who} cannot run a reaction with a delay together with until=, or with a delay that is swept. "
                 "Estimate the two answers apart, and subtract them."
             )
-    first, second = (side.network.kinetics for side in sides)
+    first, second = (side.network for side in sides)
+    if scenario.space != baseline.space or first.topology.labels != second.topology.labels:
+        raise ModelError(
+            "The baseline must have the same voxels or nodes as the model, in the same order. Give it those, or "
+            "estimate the two answers apart and subtract them."
+        )
     network = JoinedNetwork(first, second, _matches(first, second))
     network.origin = network.kinetics.origin = first.origin  # its formulas are shifted already
     sweep, coords = {**baseline.sweep, **scenario.sweep}, {**baseline.coords, **scenario.coords}
@@ -58,13 +62,17 @@ def paired(scenario: Ensemble, baseline: Ensemble, who: str) -> tuple[View, View
     return one, other
 
 
-def _matches(first: Kinetics, second: Kinetics) -> Matches:
-    """Channels with one equation and no delay, those that also have one name first."""
+def _matches(first: Network, second: Network) -> Matches:
+    """Channels with one equation, one way to move and no delay, those that also have one name first."""
 
-    def keys(side: Kinetics, taken: Container[int], by_name: bool) -> Iterator[tuple[int, object]]:
-        for index, channel in enumerate(side.channels):
+    def keys(side: Network, taken: Container[int], by_name: bool) -> Iterator[tuple[int, object]]:
+        for index, channel in enumerate(side.kinetics.channels):
             if index not in taken and channel.delay == ZERO:
-                yield index, (channel.label * by_name, *(frozenset(s.items()) for s in sides_of(channel)))
+                way = side.moves[index][1].tobytes() if index in side.moves else None
+                yield (
+                    index,
+                    (channel.label * by_name, way, *(frozenset(s.items()) for s in sides_of(channel))),
+                )
 
     pairs: dict[int, int] = {}
     for by_name in (True, False):

@@ -203,7 +203,7 @@ class Asked:
     @cached_property
     def is_profile(self) -> bool:
         """A statistic that has a value in each voxel, such as a bare species, asks for a profile over the grid."""
-        ensemble, parts = self.ensemble, parts_of_statistic(self.statistic)
+        ensemble, parts = self.sides[0].own, parts_of_statistic(self.statistic)
         formulas = [part for part in parts if isinstance(part, str)] if ensemble.space else []
         return any(ensemble.over_voxels.local_names(ensemble.in_space(f, "The statistic")) for f in formulas)
 
@@ -212,7 +212,7 @@ class Asked:
         """Each answer's statistic, and where to read it. With two views, the answer is their difference."""
         if self.is_profile:
             return [
-                (self.statistic, [replace(self.sides[0], voxel=v)])
+                (self.statistic, [replace(side, voxel=v) for side in self.sides])
                 for v in range(self.ensemble.network.voxels)
             ]
         return [(statistic, self.sides) for statistic in self.statistics]

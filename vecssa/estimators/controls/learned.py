@@ -210,7 +210,7 @@ class RecordedPilot:
             self._read_late(np.flatnonzero(stretch_lengths(knots, self.events, question.times)))
 
     def _read_late(self, loose: Integers) -> None:
-        """Exact paths read these knots a little late. Half of the leaps do so too, for the fit to learn what it does."""
+        """Exact paths read these knots a little late. Half of the leaps do so too, so that the fit allows for it."""
         noise, paths = self.noise, np.arange(self.noise.values.shape[2])
         late = paths[paths // self.question.ensemble.points % 2 == 1]
         for knot in loose:

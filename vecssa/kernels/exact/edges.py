@@ -14,7 +14,7 @@ from vecssa.model.graph import EDGE, OUTFLOW
 
 
 class Lumped:
-    """A voxel's channels, with all of a species' jumps along edges as one. Off a graph they are as they were.
+    """A voxel's channels, with all of a species' jumps along edges as one. With no `degree` they are as they were.
 
     `kinds` gives the first of the kinetics' channels in each, and `laws` its propensity.
     """
@@ -24,7 +24,7 @@ class Lumped:
         self.degree = topology.degree
         self._own = kinetics.size - (len(topology.moves) if self.degree else 0)
         self.kinds = [*range(self._own), *range(self._own, kinetics.size, self.degree or 1)]
-        total = {f"{EDGE}0": Symbol(OUTFLOW)}
+        total = {f"{EDGE}0": Symbol(OUTFLOW)} if self.degree else {}
         self.laws = [substitute(kinetics.propensities[kind], total) for kind in self.kinds]
         self.rates = Program(self.laws, kinetics.row_of) if self.degree else kinetics.rate_program
         self.cumulative = Program(self.laws, kinetics.row_of, cumulative=True)

@@ -84,7 +84,7 @@ class Kinetics:
     ) -> None:
         self._given = species, channels, rules, parameters, varying, end, origin, by_voxel, flows
         self.species, self.end, self.origin = tuple(species), min(end, FOR_EVER), origin
-        self.endless = end >= FOR_EVER
+        self.endless, self.by_voxel = end >= FOR_EVER, by_voxel
         starts = {name: varying.get(name) or (parameters[name],) * 2 for name in flows}
         self.ranges: dict[str, Interval] = {**varying, **starts}
         assigned = [

@@ -67,7 +67,8 @@ class Network:
         self.running_row = self.row_of.get(RUNNING.name)
         own = np.tile(np.arange(voxels), (kinetics.size, 1))
         reached = own.copy()
-        for kind, (_, neighbours) in enumerate(topology.moves, kinetics.size - len(topology.moves)):
+        self.moves = dict(enumerate(topology.moves, kinetics.size - len(topology.moves)))  # by kind
+        for kind, (_, neighbours) in self.moves.items():
             reached[kind] = np.where(neighbours >= 0, neighbours, own[kind])
         # The voxels whose counts each channel can change. The last column is for no firing.
         self.touched = np.pad([own.ravel(), reached.ravel()][: 1 + self.spatial], ((0, 0), (0, 1)))
@@ -83,16 +84,16 @@ class Network:
         )
 
     def _spread_changes(self, reached: Integers) -> Stoichiometry:
-        """Each local change in every voxel. A move is a local loss, so its gain takes the second place."""
-        table, voxels, moves = self.kinetics.stoichiometry, self.voxels, self.topology.moves
-        padding = (0, max(0, 2 - len(table.targets))), (0, 0)
+        """Each local change in every voxel. A move is a local loss, so its gains take the places after that."""
+        table, voxels = self.kinetics.stoichiometry, self.voxels
+        places = 2 * max((len(names) for names, _ in self.moves.values()), default=1)
+        padding = (0, max(0, places - len(table.targets))), (0, 0)
         targets = np.pad(table.targets[:, :-1], padding)[..., None] * voxels + np.arange(voxels)
         amounts = np.pad(table.amounts[:, :-1], padding)[..., None].repeat(voxels, axis=2)
-        for kind, (name, neighbours) in enumerate(moves, self.kinetics.size - len(moves)):
-            targets[1, kind], amounts[1, kind] = (
-                self.kinetics.row_of[name] * voxels + reached[kind],
-                neighbours >= 0,
-            )
+        for kind, (names, neighbours) in self.moves.items():
+            for place, name in enumerate(names, len(names)):
+                targets[place, kind] = self.kinetics.row_of[name] * voxels + reached[kind]
+                amounts[place, kind] = neighbours >= 0
         shape = len(targets), self.size
         return Stoichiometry(self.counted, targets.reshape(shape), amounts.reshape(shape))
 
