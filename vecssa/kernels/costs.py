@@ -14,6 +14,7 @@ import numpy as np
 from vecssa.kernels.network.network import Network
 
 CALL = 500.0  # the overhead of one NumPy call
+VOXEL_CALLS = 160  # that a tick by voxels takes as long as
 POISSON_DRAW = 14.0
 MULTINOMIAL_SHARE = 40.0  # of one channel
 KEYED_GAP = 8.0  # beyond a fresh gap

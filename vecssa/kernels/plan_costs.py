@@ -56,7 +56,7 @@ def speculated_tick(wide: float, events_per_relaxation: float) -> float:
 
 def tick_latency(network: Network) -> float:
     """For steppers whose own cost leaves it out."""
-    return costs.CALL * (160 if network.spatial else 15 + 3 * min(network.size, 20))
+    return costs.CALL * (costs.VOXEL_CALLS if network.spatial else 15 + 3 * min(network.size, 20))
 
 
 def narrow_tick_latency(network: Network) -> float:

@@ -199,10 +199,8 @@ class Thinning:
         self._group_of.take(proposed, None, inputs[0], "clip")
         time.take(lanes, None, inputs[1], "clip")
         inputs[2 : 2 + len(self._known)] = self._known[:, first:last]
-        for place, row in enumerate(self._local, 2 + len(self._known)):
-            voxels = proposed.astype(np.intp) % network.voxels
-            fixed = network.fields.get(row)
-            inputs[place] = state[network.firsts[row] + voxels, lanes] if fixed is None else fixed[voxels]
+        if self._local:
+            inputs[2 + len(self._known) :] = self._in_voxels(state, lanes, proposed)
         execute(self._calls)
         if self._proposed is not None:
             self._proposed[tick, lanes] = proposed
@@ -210,7 +208,13 @@ class Thinning:
         if len(self._verdicts) > 1 and (faulty := lanes.compress(self._verdicts[1, : last - first])).size:
             self._faults.append((faulty, time[faulty]))
 
-    def first_rejected(self, channels: Integers, times: Floats) -> Integers:
+    def _in_voxels(self, state: Floats, lanes: Integers, proposed: Integers) -> list[Floats]:
+        """What the test reads of the voxels where these candidates are."""
+        network = self._network
+        voxels = proposed.astype(np.intp) % network.voxels
+        return [network.gather(state, network.kinetics.names[row], lanes, voxels) for row in self._local]
+
+    def first_rejected(self, state: Floats, channels: Integers, times: Floats) -> Integers:
         """For a whole stretch (tick, lane) made as if all fired: each lane's first tick that does not, or its length.
 
         This serves only where no propensity's share of its bound reads a count, or can be negative.
@@ -218,6 +222,7 @@ class Thinning:
         count = self._edges[len(channels)]
         cells, lanes = self._cells[:count], self._lanes[:count]
         inputs = [self._group_of.take(channels.take(cells)), times.take(cells), *self._known[:, :count]]
+        inputs += self._in_voxels(state, lanes, channels.take(cells)) if self._local else []
         rejected = self._test(dict(zip(self._rows, inputs, strict=True)), cells.shape)[0] != 0
         first = np.full(self._width, len(channels))
         np.minimum.at(first, lanes[rejected], cells[rejected] // self._width)

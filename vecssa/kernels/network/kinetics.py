@@ -14,6 +14,7 @@ from vecssa.errors import LARGEST_COUNT, ModelError, SimulationError
 from vecssa.kernels.arrays import Floats, Integers
 from vecssa.kernels.flows.pieces import END, PREFIX, Flows, with_clock
 from vecssa.kernels.flows.solver import FlowSolver
+from vecssa.kernels.network.assigned import assigned_ranges
 from vecssa.kernels.network.envelope import SURE, WINDOW, WINDOW_END, Envelope
 from vecssa.kernels.network.events import Events, surprise_name, surprising, tally_name, truth_name
 from vecssa.kernels.network.marks import KEY, Mark
@@ -93,11 +94,11 @@ class Kinetics:
         fixed = {
             name: as_formula(parameters[name]) for name in parameters.keys() - {*self.ranges, *dict(assigned)}
         }
-        for target, value in assigned:
-            known = substitute(value, fixed)
-            ends = [known.value] if isinstance(known, Number) else [-np.inf, np.inf]
-            ends += self.ranges.get(target) or bounds(as_formula(parameters[target]), {})
-            self.ranges[target] = min(ends), max(ends)
+        if assigned:
+            known = {n: self.ranges.get(n) or bounds(as_formula(parameters[n]), {}) for n, _ in assigned}
+            known = dict.fromkeys(species, (0.0, np.inf)) | self.ranges | known
+            known |= dict.fromkeys(flows, (-np.inf, np.inf))
+            self.ranges |= assigned_ranges([(n, substitute(value, fixed)) for n, value in assigned], known)
         self.ranges = {name: self.ranges[name] for name in (*varying, *parameters) if name in self.ranges}
         self.constants = {name: value for name, value in parameters.items() if name not in self.ranges}
         clock = {TIME.name: call("add", TIME, origin)} if origin else {}
@@ -178,8 +179,7 @@ class Kinetics:
         """It also sets the range of each flowing value."""
         for rule in self.rules:
             check_condition(rule.trigger, starts, f"The condition of {rule.label!r}")
-        gates = {name: (0.0, 1.0) for name in self.ranges if name.startswith(RUNNING.name)}
-        proved = never_negative(self.flow_laws, self.rules, {**self.ranges, **gates, **starts})
+        proved = never_negative(self.flow_laws, self.rules, {**self.ranges, **starts})
         self.ranges |= {name: (0.0 if name in proved else -np.inf, np.inf) for name in starts}
         laws = {name: switches.in_propensity(law) for name, law in self.flow_laws.items()}
         return Flows(laws, self.triggers, parameters, proved, self.end)  # type: ignore[arg-type]

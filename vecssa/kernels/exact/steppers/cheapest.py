@@ -12,6 +12,7 @@ from vecssa.kernels.exact.steppers.by_matrix import MatrixStepper
 from vecssa.kernels.exact.steppers.delayed import DelayStepper
 from vecssa.kernels.exact.steppers.dense import DenseStepper
 from vecssa.kernels.exact.steppers.next_reaction import Gaps, NextReactionStepper
+from vecssa.kernels.exact.steppers.small_space import SmallSpaceStepper
 from vecssa.kernels.exact.steppers.sparse import SparseStepper
 from vecssa.kernels.exact.steppers.speculative import SpeculativeStepper
 from vecssa.kernels.exact.steppers.uniformised import UniformisedStepper
@@ -32,7 +33,8 @@ _HUGE = 1000  # channels, from which it is not worth compiling them all to find 
 
 def direct_stepper(network: Network, rng: np.random.Generator, width: int) -> Stepper:
     if network.spatial and network.size:
-        return VoxelStepper(network, rng)
+        is_small = SmallSpaceStepper.suits(network)
+        return SmallSpaceStepper(network, rng, Cheapest) if is_small else VoxelStepper(network, rng)
     return DelayStepper(network, rng) if network.kinetics.delayed else Cheapest(network, rng)
 
 

@@ -135,7 +135,7 @@ class SpeculativeStepper(Stepper):
         accumulate(times)
         if block.thinning:  # so does the wait for the first candidate that is rejected
             fired = np.where(self._ticks > last[:, None], network.size, channels).T
-            rejected = block.thinning.first_rejected(fired, times[1:])
+            rejected = block.thinning.first_rejected(state, fired, times[1:])
             channels[np.flatnonzero(rejected < ticks), rejected[rejected < ticks]] = network.size
             last = np.minimum(last, rejected)
         stood, unsettled = int(np.minimum(last + 1, ticks).sum()), np.count_nonzero(last < ticks)

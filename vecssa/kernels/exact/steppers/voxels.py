@@ -26,6 +26,9 @@ class VoxelStepper(Stepper):
         self._total = self._paths.compile([call("add", *self._paths.lumped.laws)])
         self._attached = False
 
+    def cost(self, width: int, exposure: bool) -> float:
+        return self.tick_cost + costs.VOXEL_CALLS * costs.CALL / width
+
     def longest(self, width: int) -> int:
         return 64
 
