@@ -8,9 +8,11 @@ from vecssa.kernels.exact.steppers.by_hub import HubStepper
 from vecssa.kernels.exact.steppers.by_matrix import MatrixStepper
 from vecssa.kernels.exact.steppers.delayed import DelayStepper
 from vecssa.kernels.exact.steppers.dense import DenseStepper
+from vecssa.kernels.exact.steppers.small_space import SmallSpaceStepper
 from vecssa.kernels.exact.steppers.sparse import SparseStepper
 from vecssa.kernels.exact.steppers.speculative import SpeculativeStepper
 from vecssa.kernels.exact.steppers.uniformised import UniformisedStepper
+from vecssa.kernels.exact.steppers.voxels import VoxelStepper
 from vecssa.methods.base import ExactMethod
 
 STEPPERS = {
@@ -36,6 +38,24 @@ class Stepping(ExactMethod):
         return (kind if kind.suits(network) else DenseStepper)(network, rng)
 
 
+@dataclass(frozen=True, repr=False)
+class SteppingInSpace(ExactMethod):
+    """That stepper on the network written out, or else the one that goes by voxels."""
+
+    name: str
+
+    def stepper(self, network, rng, width):
+        if self.name == "by voxel":
+            return VoxelStepper(network, rng)
+        assert SmallSpaceStepper.suits(network)
+        stepper = SmallSpaceStepper(
+            network, rng, lambda flat, rng: Stepping(self.name).stepper(flat, rng, width)
+        )
+        stepper._bids = lambda *_: {stepper._whole: 0.0}
+        return stepper
+
+
+IN_SPACE = [*map(SteppingInSpace, ["by voxel", "by channel", "speculative", "by matrix", "uniformised"])]
 PUBLIC_EXACT = [vs.Direct(), vs.NextReaction()]
 EXACT = [*PUBLIC_EXACT, *map(Stepping, STEPPERS)]
 POISSON_LEAPS = [vs.TauLeap(0.05), vs.AdaptiveTauLeap(0.05), vs.PartitionedLeap(0.05)]

@@ -7,7 +7,8 @@ import pytest
 from scipy import stats
 
 import vecssa as vs
-from tests.laws import agrees, follows, has_mean, same_law
+from tests.laws import agrees, follows, has_mean, mostly_slow, same_law
+from tests.steppers import IN_SPACE
 
 pytestmark = pytest.mark.filterwarnings("ignore:The counts of")
 R, E = vs.Reaction, vs.Event
@@ -64,7 +65,9 @@ def alike(counts, others):
     )
 
 
-@pytest.mark.parametrize("method", [vs.Direct(), slow(vs.NextReaction()), slow(vs.TauLeap(0.25))], ids=repr)
+@pytest.mark.parametrize(
+    "method", mostly_slow([*IN_SPACE, vs.Direct(), vs.NextReaction(), vs.TauLeap(0.25)], 2), ids=repr
+)
 @pytest.mark.parametrize("kind", EVENTS)
 def test_events_have_the_law_of_the_model_written_out(kind, method):
     counts = vs.simulate(spatial(kind), END, paths=3000, method=method, seed=1)["A"].values
@@ -124,7 +127,7 @@ def test_a_parameter_set_from_a_total_is_shared_whatever_else_fires_at_that_inst
     assert vs.simulate(model, 1)["assigned_seen"].values.tolist() == [20]
 
 
-@pytest.mark.parametrize("method", [vs.Direct(), vs.NextReaction(), vs.TauLeap(0.5)], ids=repr)
+@pytest.mark.parametrize("method", [*IN_SPACE, vs.NextReaction(), vs.TauLeap(0.5)], ids=repr)
 def test_until_stops_a_spatial_path_at_the_firing_that_meets_it(method):
     model = vs.SpatialModel(vs.Model({"A": 0}, [R("-> A", rate=2, name="in")]), vs.Grid(4), {"A": 0.1})
     for until in ("mean(A) >= 2.5", "sum(firings(in)) == 10"):

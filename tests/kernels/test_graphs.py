@@ -13,7 +13,8 @@ from scipy import sparse, stats
 from scipy.linalg import expm
 
 import vecssa as vs
-from tests.laws import agrees, follows
+from tests.laws import agrees, follows, mostly_slow
+from tests.steppers import IN_SPACE
 from vecssa.kernels.exact.edges import alias_tables
 
 R = vs.Reaction
@@ -39,13 +40,31 @@ def is_near(result, truth):
     return agrees(result["estimate"], truth, result["standard_error"] + 1e-9)
 
 
-@pytest.mark.parametrize("method", [vs.Direct(), vs.NextReaction()], ids=repr)
+@pytest.mark.parametrize("method", [*IN_SPACE, vs.NextReaction()], ids=repr)
 def test_walkers_follow_the_matrix_exponential_and_not_that_of_other_weights(method):
     counts = vs.simulate(WALK, END, paths=4000, method=method, seed=1)["A"]
     assert counts.dims == ("path", "node") and counts["node"].values.tolist() == TOWNS
     other = WEIGHTS.copy()
     other[0] = 0, 1, 0.25, 0.45
     assert is_binomial(counts.values) and not is_binomial(counts.values, weights=other)
+
+
+@pytest.mark.parametrize("method", mostly_slow(IN_SPACE, 3), ids=repr)
+def test_a_loss_that_varies_by_node_and_in_time(method):
+    local = vs.Model({"A": 0}, [R("A ->", rate="g * (1 + sin(4 * time)) + 0.2")], {"g": 0.1})
+    model = vs.SpatialModel(local, GRAPH, {"A": 0}, {"A": 20}, parameters={"g": DECAY})
+    counts = vs.simulate(model, END, paths=2000, method=method, seed=1)["A"].values
+    left = np.exp(-DECAY * (END + (1 - np.cos(4 * END)) / 4) - 0.2 * END)
+    assert all(follows(counts[:, node], stats.binom(20, p), 1e-5) for node, p in enumerate(left))
+    assert not follows(counts[:, 1], stats.binom(20, np.exp(-(DECAY[1] + 0.2) * END)))
+
+
+@pytest.mark.parametrize("method", mostly_slow(IN_SPACE, 2), ids=repr)
+def test_every_stepper_gives_controls_their_noise(method):
+    ladder = vs.Multilevel([method], control_variates=True)
+    found = vs.estimate(WALK, "A", END, method=ladder, paths=500, seed=1)
+    assert is_near(found, 20 * chances())
+    assert (found["level_variance"] < 0.1 * found["level_plain_variance"]).all()
 
 
 def test_every_form_of_the_weights_is_one_graph():

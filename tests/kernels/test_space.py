@@ -14,6 +14,7 @@ from scipy.linalg import expm
 import vecssa as vs
 from benchmarks.loops import Network, pair_loop, sample
 from tests.laws import agrees, exact_law, follows, master_equation, mostly_slow, same_law
+from tests.steppers import IN_SPACE
 from vecssa.couplings import multi_choice
 from vecssa.kernels.arrays import EVERY
 
@@ -169,7 +170,7 @@ def walker_law(size, boundary, down, up, time):
     return expm((generator - np.diag(leaving)) * time)
 
 
-@pytest.mark.parametrize("method", [vs.Direct(), vs.NextReaction()], ids=repr)
+@pytest.mark.parametrize("method", [IN_SPACE[0], vs.Direct(), vs.NextReaction()], ids=repr)
 @pytest.mark.parametrize("boundary", ["reflecting", "absorbing", "periodic"])
 @pytest.mark.parametrize("shape", [(5,), (300,), (4, 3), (2, 3, 2)], ids=str)
 def test_pure_diffusion_follows_its_closed_form(shape, boundary, method):

@@ -7,6 +7,7 @@ from scipy.linalg import expm
 
 import vecssa as vs
 from tests.laws import agrees, mostly_slow
+from tests.steppers import IN_SPACE
 
 R, END = vs.Reaction, 1.5
 LOCAL = vs.Model({"A": 0, "B": 0}, [R("A -> B", rate="k"), R("B ->", rate=0.3)], {"k": 1.0, "d": 0.8})
@@ -48,7 +49,7 @@ CASES = {
 
 
 @pytest.mark.parametrize("name", mostly_slow(list(CASES), 4))
-@pytest.mark.parametrize("method", [vs.Direct(), vs.NextReaction()], ids=repr)
+@pytest.mark.parametrize("method", mostly_slow([IN_SPACE[0], vs.Direct(), vs.NextReaction()], 2), ids=repr)
 def test_each_side_keeps_its_law(name, method):
     weights, baseline, theirs = CASES[name]
     model = spatial(vs.Grid(4) if weights is LINE else weights)

@@ -142,7 +142,9 @@ def _joined_topology(sides: Sequence[Network], names: Sequence[Names], origins: 
         if own := [(names[w], sides[w].moves[index]) for w, index in origin if index in sides[w].moves]:
             moves.append((tuple(new[name] for new, move in own for name in move[0]), own[0][1][1]))
     edges = [[neighbours for _, neighbours in each.moves[: each.degree]] for each in (first, second)]
-    one_graph = np.array_equal(edges[0], edges[1]) and not any(n.startswith(EDGE) and n.endswith("'") for n in fields)
+    one_graph = np.array_equal(edges[0], edges[1]) and not any(
+        n.startswith(EDGE) and n.endswith("'") for n in fields
+    )
     return replace(first, fields=fields, moves=moves, degree=first.degree * one_graph)
 
 
