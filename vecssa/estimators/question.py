@@ -18,6 +18,7 @@ from vecssa.estimators.statistics import Probe, View
 from vecssa.kernels.arrays import Floats, Integers, Mask
 from vecssa.kernels.network.ensemble import Ensemble
 from vecssa.kernels.network.kinetics import FOR_EVER
+from vecssa.kernels.network.reach import fixed_rows
 from vecssa.kernels.observe.observers import Observer
 from vecssa.model.expression import TIME, Expression, names_in
 
@@ -175,15 +176,11 @@ class Question:
 
     def units(self) -> Floats:
         """Each output's `Probe.unit`, or 0 where it is certain not to vary."""
-        ensemble, network = self.ensemble, self.ensemble.network
         units = np.ones(self.shape) * self._probe_units[:, None, None]
-        if ensemble.paths_differ:
-            return units.reshape(-1)
-        units[:, :, self.times == 0] = 0
-        if not network.has_stops and not network.time_dependent:
-            with np.errstate(all="ignore"):
-                rates = network.rates(ensemble.start_paths(np.zeros(1, np.intp)), np.zeros(ensemble.points))
-            units[:, ~rates.any(axis=0)] = 0
+        if not self.ensemble.paths_differ:
+            units[:, :, self.times == 0] = 0
+            fixed = fixed_rows(self.ensemble)
+            units[np.array([fixed[list(probe.rows)].all(axis=0) for probe in self.probes])] = 0
         return units.reshape(-1)
 
 
@@ -217,6 +214,9 @@ class Recast(Question):
 
     @abstractmethod
     def recast(self, measured: Floats) -> Floats: ...
+
+    @abstractmethod
+    def units(self) -> Floats: ...
 
     def work(self, steps: float, lanes: int) -> float:
         return self.inner.work(steps, lanes) + 14 * lanes * self.readings.size * len(self.probes)

@@ -26,6 +26,7 @@ CLEAR_GAIN = 1.25  # forecasts are rough, so leaving plain exact paths takes thi
 SLOW_MACHINE = 2.5  # how much longer than counted a deadline must allow work to take
 
 PAIR = 3.0  # paths, that two coupled ones cost
+OTHER_COUPLING = 2.0  # what its pairs cost, over those of the coupling that is tried first
 CROSSINGS = 4.0  # times a leap's latency, if it must find where some lanes cross a trigger
 RECORDING = 1.5  # of an exact path's work, to note its arrivals for a simplified model
 NEURAL_TERMS = 130.0  # a lane's hidden units at one knot
@@ -71,9 +72,10 @@ def following(network: Network, coupling: str) -> float:
 
 
 def following_latency(network: Network, events: float, leaps: float) -> float:
-    """Lanes land at different ticks, so each leap is landed several times."""
+    """Lanes land at different ticks, so each leap is landed several times. In space, pairs go by voxels."""
     landing = leap_latency(network) * (CROSSINGS if network.kinetics.watches_state else 1)
-    return costs.CALL * _STRETCH_CALLS * max(leaps, events / 256) + 5 * leaps * landing
+    by_voxels = events * tick_latency(network) * network.spatial
+    return costs.CALL * _STRETCH_CALLS * max(leaps, events / 256) + 5 * leaps * landing + by_voxels
 
 
 def watching_noise(network: Network, steps: float, ticks: Integers | None) -> float:

@@ -14,7 +14,7 @@ from vecssa.estimators.accuracy import Accuracy
 from vecssa.estimators.derivatives.steps import WIDER, StepSearch, pilot_of, tolerance
 from vecssa.kernels import plan_costs
 from vecssa.kernels.arrays import Floats
-from vecssa.results.sensitivities import DIFFERENCE, as_elasticity, as_part, with_answers
+from vecssa.results.sensitivities import CURE, DIFFERENCE, as_elasticity, as_part, with_answers
 from vecssa.verbs.answering import Answering
 from vecssa.verbs.composing import formulated
 from vecssa.verbs.perturbations import Perturbation
@@ -57,7 +57,8 @@ class Divisor:
         room = accuracy.score * np.sqrt(0.15 * accuracy.allowed_variance(sizes))
         if (needed := float((room[sizes > 0] / sizes[sizes > 0]).min(initial=_ROUGH))) < _ROUGH:
             better = self._solve(needed)
-            self._better = None if self._asked.call.runner.stopped else better
+            is_narrower = (better["half_width"] <= self.rough["half_width"]).all() and better["unbiased"]
+            self._better = better if is_narrower or not self._asked.call.runner.stopped else None
 
 
 def is_joined(asked: Asked, settings: Settings) -> bool:
@@ -191,6 +192,14 @@ class Differencing:
             step=step.variable, one_sided=one_sided.variable, converged=self._search.converged
         )
 
+    def _blame_divisor(self, result: xr.Dataset) -> None:
+        if stopped := self._runner.stopped:
+            result.attrs["stopped_by"] = stopped
+        warn(
+            f"The accuracy is not met for {self.perturbation.name}, as the answer that divides its derivative is "
+            f"not known well enough{f' when {stopped} stopped it' * bool(stopped)}. {CURE}"
+        )
+
     def part(self) -> xr.Dataset | None:
         """Its share of the result, unless no path has finished."""
         if (result := self._result()) is None:
@@ -199,7 +208,9 @@ class Differencing:
         if self._divisor:
             result = as_elasticity(result, self._divisor.rough, self._divisor.best)
             value, width = result["estimate"].values, result["half_width"].values
-            result["converged"] &= not (width > tolerance(self._asked_for, value, width)).any()
+            if result["converged"] and (width > tolerance(self._asked_for, value, width)).any():
+                result["converged"] &= False
+                self._blame_divisor(result)
         if result["one_sided"].any() and self.perturbation.kind != "species":
             notes.append(
                 f"The difference in {name} is one-sided, as a centred one would leave the model's range."

@@ -14,6 +14,7 @@ from vecssa.estimators.moments import Moments
 from vecssa.estimators.rare.risks import UNSEEN, Risks, RiskShare
 from vecssa.kernels import costs, plan_costs
 from vecssa.kernels.arrays import Floats
+from vecssa.kernels.exact.steppers.voxels import VoxelStepper
 from vecssa.kernels.network.network import Network
 from vecssa.methods.base import ExactMethod, Method, PoissonLeap
 from vecssa.methods.direct import Direct
@@ -50,6 +51,7 @@ def exact_cost(network: Network, events: float, points: int, relaxations: float 
     wide = stepper.cost(network.block_width, False) + thinning
     latency = 64 * (stepper.cost(64, False) + thinning - wide) or plan_costs.tick_latency(network)
     speculation = plan_costs.speculated_tick(stepper.tick_cost + thinning, events / max(relaxations, 1.0))
+    speculation = np.inf if isinstance(stepper, VoxelStepper) else speculation
     ticks = (events + costs.PATH_START) * points
     return BlockCost(ticks * wide, 0.0, events * latency, ticks * speculation)
 

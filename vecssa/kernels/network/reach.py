@@ -7,12 +7,13 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from vecssa.kernels.arrays import Mask
 from vecssa.kernels.network.ensemble import Ensemble
 from vecssa.kernels.network.network import Network
 from vecssa.model.bounds import Interval, bounds
 from vecssa.model.expression import TIME, Expression, names_in
 
-_MOST_NAMES, _MOST_CHANNELS = 8, 2000  # for linear programs, which must not hold up the call
+_MOST_NAMES, _MOST_CHANNELS = 8, 2000  # for proofs, which must not hold up the call
 
 
 def upstream(network: Network, rows: Iterable[int]) -> list[int]:
@@ -33,6 +34,48 @@ def upstream(network: Network, rows: Iterable[int]) -> list[int]:
         found.add(name := waiting.pop())
         waiting |= (sources[name] & sources.keys()) - found
     return network.rows_of(sorted(found))
+
+
+def fixed_rows(ensemble: Ensemble) -> Mask:
+    """Over (row, point of the sweep), the rows of the state that keep their first value on every path.
+
+    A count is fixed if each reaction that changes it has a rate of 0, given the other fixed rows.
+    """
+    network, kinetics = ensemble.network, ensemble.network.kinetics
+    start, table = ensemble.start_paths(np.zeros(1, np.intp)), kinetics.stoichiometry
+    fixed = np.zeros(start.shape, bool)
+    if kinetics.size > _MOST_CHANNELS:
+        return fixed
+    moved = {*kinetics.flow_laws, *(target for rule in kinetics.rules for target, _ in rule.assignments)}
+    ranges = dict.fromkeys([TIME.name, *kinetics.species], (0.0, np.inf)) | kinetics.ranges
+    moves: dict[str, Mask] = {}
+    for name in (*kinetics.names[: kinetics.counted], *kinetics.ranges):
+        if name not in moved and (rows := network.rows_of([name])):
+            ranges[name], moves[name] = (
+                (start[rows].min(0), start[rows].max(0)),
+                np.zeros(ensemble.points, bool),
+            )
+    laws = [kinetics.channels[j].propensity for j in (*range(kinetics.size), *kinetics.delayed)]
+    readers = defaultdict[str, set[int]](set)
+    for channel, law in enumerate(laws):
+        for name in names_in(law):
+            readers[name].add(channel)
+    waiting = set(range(len(laws)))
+    while waiting:
+        changed = table.targets[table.amounts[:, channel := waiting.pop()] != 0, channel]
+        if not (
+            names := [n for row in changed if (n := kinetics.names[row]) in moves and not moves[n].all()]
+        ):
+            continue
+        low, high = bounds(laws[channel], ranges)
+        fires = (low != 0) | (high != 0)
+        for name in (name for name in names if (fires & ~moves[name]).any()):
+            moves[name] |= fires
+            ranges[name] = np.where(fires, 0.0, ranges[name][0]), np.where(fires, np.inf, ranges[name][1])
+            waiting |= readers[name]
+    for name, own in moves.items():
+        fixed[network.rows_of([name])] = ~own
+    return fixed
 
 
 def never_holds(condition: Expression, ensemble: Ensemble) -> bool:

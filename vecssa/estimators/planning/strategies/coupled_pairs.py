@@ -19,7 +19,7 @@ from vecssa.estimators.multilevel import Multilevel
 from vecssa.estimators.planning.budget import Budget
 from vecssa.estimators.planning.forecasts import BlockCost, exact_cost, leap_cost
 from vecssa.estimators.planning.plan import Bid, Plan
-from vecssa.kernels import plan_costs
+from vecssa.kernels import costs, plan_costs
 from vecssa.kernels.arrays import Floats
 from vecssa.kernels.network.network import Network
 from vecssa.kernels.observe.observers import States
@@ -99,7 +99,14 @@ def keep_paying(pilot: Driver) -> Floats | None:
 
 def pair_cost(network: Network, method: Method, steps: float, points: int) -> BlockCost:
     """Of pairs whose sides each take that many steps."""
-    alone = exact_cost(network, steps, points) if method.exact else leap_cost(network, method, steps, points)
+    if not method.exact:
+        alone = leap_cost(network, method, steps, points)
+    elif network.spatial:  # pairs go by voxels, however few there are
+        alone = BlockCost(
+            steps * points * costs.voxel_tick(network), steps * plan_costs.tick_latency(network)
+        )
+    else:
+        alone = exact_cost(network, steps, points)
     return BlockCost(*(plan_costs.PAIR * each for each in vars(alone).values()))
 
 
@@ -154,6 +161,7 @@ def choose_pairing(
     others = (
         iter(()) if named else (each for each in _candidates(difference, method) if each != start.coupling)
     )
+    pilot_cost *= plan_costs.OTHER_COUPLING
     while budget.affords(pilot_cost, 1.5) and (coupling := next(others, None)):
         try_pilot(coupling, controls)
     pairing, pilot = best()

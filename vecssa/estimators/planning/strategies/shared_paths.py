@@ -67,7 +67,7 @@ def sharing(
     least, spent, best = least + plan_costs.EASY, 0.0, (float(left[0]), 0)
     for moved, index in enumerate(order, 1):
         hoped = spent + (left[moved:] + least * np.arange(1, left.size - moved + 1)).min()
-        if budget.runner.stopped or plan_costs.CLEAR_GAIN * hoped >= best[0] or least > budget.deadline / 4:
+        if budget.runner.stopped or plan_costs.CLEAR_GAIN * hoped >= best[0] or least > budget.deadline:
             break
         spent += difference_cost(valid[index], min(best[0], budget.deadline))
         best = min(best, (spent + float(left[moved]), moved))
