@@ -194,3 +194,12 @@ def test_thousands_of_snapshots_are_fitted_from_the_mode():
     )
     assert posterior["converged"] and has_law(posterior, "k", gamma(seen.sum(), times.sum()))
     assert (posterior["level_power"][2:] == 1).all()
+
+
+def test_a_fit_that_is_stopped_on_its_way_to_the_mode_gives_what_it_has():
+    times = np.repeat([0.5, 1, 2], 2000)
+    data = {"time": times, "X": np.random.default_rng(11).poisson(5 * times)}
+    options = {"observe": {"X": "X"}, "snapshots": True, "priors": {"k": stats.loguniform(1, 25)}}
+    with pytest.warns(vs.VecssaWarning, match="Stopped by max_paths"):
+        posterior = vs.infer(BIRTHS, data, max_paths=24, seed=12, **options)
+    assert not posterior["converged"] and posterior["weight"].sum() == pytest.approx(1)

@@ -58,7 +58,7 @@ class ImportanceSampler:
     def run(self, samples: int) -> None:
         self.evaluate.rounds.append(SamplingRound(0.0, 0))
         self.tuner.begin(0.5 * self.evaluate.stream().standard_normal((self._size, 8)))
-        share = 30 if self.tuner.solves else 10  # exact likelihoods teach more
+        share = 30 if self.tuner.solves else 10
         if target := self._from_mode() or self._search(
             max(fewest_to_fit(self._size), min(samples // share, 400))
         ):
@@ -69,7 +69,9 @@ class ImportanceSampler:
         proposal, tuner, target = Proposal(self._size), self.tuner, None
         pool: list[tuple[Proposal, float, Evaluated]] = []
         while len(self.evaluate.rounds) < _MOST_ROUNDS:
-            if (new := self._round(proposal, enough * (3 if target or tuner.solves else 8), target)) is None:
+            least = enough // 2 if tuner.solves else enough  # exact likelihoods teach more
+            tries = 3 * least if target else enough * (3 if tuner.solves else 8)
+            if (new := self._round(proposal, tries, target)) is None:
                 return None
             particles = np.inf if tuner.solves else tuner.effort.particles
             pool = [*(each for each in pool[-12:] if 4 * each[1] >= particles), (proposal, particles, new)]
@@ -79,7 +81,7 @@ class ImportanceSampler:
                     sum(each.tries / source.weights(draws.scores) for source, _, each in pool) / draws.tries
                 )
             self.draws = draws = replace(draws, ratios=-np.log(mixture))
-            depth_before, target = target.depth if target else -1, tempered(draws, enough)
+            depth_before, target = target.depth if target else -1, tempered(draws, least)
             if self.evaluate.stopped:
                 return None
             if target.weights.any():
@@ -115,7 +117,7 @@ class ImportanceSampler:
             return None
         if totals.max() - np.median(totals) < _SHARP:
             return None
-        solver = replace(solver, by_row=True, fallback=None)
+        solver, self.draws = replace(solver, by_row=True, fallback=None), tried  # in case it is stopped
 
         def by_row(scores: Floats, power: float) -> Floats | None:
             found = self.evaluate(solver, replace(self.tuner.effort, power=power), scores)
