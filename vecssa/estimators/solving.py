@@ -114,7 +114,7 @@ class Solution:
         else:
             run = LadderRun(question, plan.ladder, driver, plan.controls, plan.in_time)
         driver = run.driver
-        driver.risks = plan.risks
+        driver.risks = plan.risks if plan.controls or not plan.risks else plan.risks.without_strays()
         if restore:
             restore(driver)
         if plan.first and not driver.levels[0].paths:

@@ -185,12 +185,11 @@ class Facts(PathCosts):
             cost, self.question.reported(values), self.question.reported(plain), self.units
         )
 
-    def total_cost(self, *levels: LevelForecast) -> float:
+    def total_cost(self, *levels: LevelForecast, controlled: bool = False) -> float:
+        risks = self.risks if controlled else self.risks.without_strays()
         # The driver will only warn of a hazard that no plan could count in.
-        hopeless = (
-            self.risks.squared_error(np.full(1, _MOST_PATHS), self.variance, RiskShare()) > self.allowed
-        )
-        risks = Risks.none(self.units.size) if hopeless.any() else self.risks
+        hopeless = risks.squared_error(np.full(1, _MOST_PATHS), self.variance, RiskShare()) > self.allowed
+        risks = Risks.none(self.units.size) if hopeless.any() else risks
         return total_cost(levels, self.allowed, risks, self.variance)
 
     @property

@@ -51,6 +51,12 @@ class Risks:
             [], np.zeros(0, bool), np.zeros(0, bool), np.zeros((0, outputs)), np.zeros((0, outputs)), unknown
         )
 
+    def without_strays(self) -> Risks:
+        """For samples without controls, whose own variance shows how far paths go."""
+        kept = np.array([cause != STRAY for cause in self.causes], bool)
+        arrays = (each[kept] for each in (self.measured, self.scarce, self.chances, self.effects))
+        return Risks([cause for cause in self.causes if cause != STRAY], *arrays, self.unknown)
+
     def _by_hazard(self, paths: Floats, shown: Floats) -> Floats:
         """A hazard adds its variance over `paths` to a mean's, but while unseen no more than its squared bias."""
         measured = self.measured[:, None]

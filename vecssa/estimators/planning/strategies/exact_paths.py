@@ -69,7 +69,7 @@ def controlled_paths(facts: Facts, controls: Calibrated) -> Bid:
         Multilevel([Direct()], control_variates=controls.recipe), controls, first=check if is_exact else None
     )
     name = f"exact paths with {controls_name(controls)}"
-    return Bid(plan, name, facts.total_cost(level), 0.0 if is_exact else level.cost(2))
+    return Bid(plan, name, facts.total_cost(level, controlled=True), 0.0 if is_exact else level.cost(2))
 
 
 def check_again(facts: Facts, budget: Budget, level: CandidateLevel, variance: Floats) -> None:

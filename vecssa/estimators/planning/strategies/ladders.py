@@ -212,7 +212,7 @@ class _Survey:
             name += f" with {controls_name(controls)}"
         ladder = Multilevel(methods, self.coupling, control_variates=controls.recipe if controls else False)
         least = sum(level.cost(level.first_paths) for level in levels[:-1]) + levels[-1].cost(2)
-        return Bid(Plan(ladder, controls), name, facts.total_cost(*levels), least)
+        return Bid(Plan(ladder, controls), name, facts.total_cost(*levels, controlled=bool(controls)), least)
 
     def _correction(self, coarse: int, fine: int, controlled: bool, exact: BlockCost) -> LevelForecast:
         pairs, facts = self._pairs[controlled], self.facts
