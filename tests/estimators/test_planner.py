@@ -147,3 +147,13 @@ def test_exact_paths_are_used_where_nothing_else_can_pay(reaction, atol, why):
     result = vs.estimate(vs.Model({"X": 0}, [reaction]), "X", 1, atol=atol, control_variates=False, seed=10)
     assert result.attrs["method"] == "Direct()" and why in result.attrs["reason"]
     assert is_right(result, 3 if atol == 0.1 else 15)
+
+
+@pytest.mark.slow
+def test_a_plan_without_controls_is_not_charged_for_paths_that_controls_could_hide():
+    infection = vs.Reaction("S + I -> E + I", rate="beta / 1e6")
+    reactions = [infection, vs.Reaction("E -> I", rate=0.25), vs.Reaction("I -> R", rate=0.2)]
+    easing = vs.Event("time >= 50", {"beta": "0.6 * beta"})
+    model = vs.Model({"S": 10**6, "E": 0, "I": 20, "R": 0}, reactions, {"beta": 0.5}, events=[easing])
+    found = vs.estimate(model, [vs.Maximum("I"), vs.TimeOfMaximum("I")], 365, rtol=0.005, seed=1)
+    assert found["converged"] and found.sizes["level"] > 1 and found["level_paths"][-1] < 100

@@ -113,7 +113,9 @@ def test_a_timed_event_wakes_a_dead_path(method):
     model = Model({"X": 0}, [R("X ->", rate=1)], events=[Event(when="time >= 25", assign={"X": 50})])
     counts = run(model, [24.999, 25, 26], method)["X"]
     assert (counts[:, 0] == 0).all() and (counts[:, 1] == 50).all()
-    assert follows(counts[:, 2], stats.binom(50, np.exp(-1))) == method.exact
+    assert follows(counts[:, 2], stats.binom(50, np.exp(-1))) == (
+        method.exact or method.kind == "partitioned"
+    )
 
 
 @exact

@@ -148,6 +148,11 @@ def partition(network: Network) -> float:
     return 15 + 2.0 * network.counted + 5.0 * network.size
 
 
+def midpoint(network: Network) -> float:
+    """Finding the state and the propensities half-way through a leap."""
+    return 8 + rates(network) + 4.0 * network.counted + 2.0 * network.size
+
+
 def following_tick(network: Network, coupling: str) -> float:
     """What a leap that follows an exact path adds to each of its ticks."""
     if coupling == "split" and network.spatial:

@@ -120,6 +120,12 @@ class PoissonLeap(Method):
         """Over (channel, lane), those whose first firing ends the leap. None if there never are any."""
         return None
 
+    def frozen(
+        self, network: Network, state: Floats, rates: Floats, exact: Mask | None, now: Floats, stop: Floats
+    ) -> tuple[Floats, Floats]:
+        """The propensities of a leap that begins at these `rates`, and its end, which may come before `stop`."""
+        return network.rates(state, (now + stop) / 2) if network.time_dependent else rates, stop
+
     def start(
         self, network: Network, state: Floats, rng: np.random.Generator, time: float | Floats = 0.0
     ) -> LeapRun:

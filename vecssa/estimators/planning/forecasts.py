@@ -59,7 +59,7 @@ def exact_cost(network: Network, events: float, points: int, relaxations: float 
 def leap_cost(network: Network, method: Method, steps: float, points: int) -> BlockCost:
     if isinstance(method, PoissonLeap):
         step = costs.leap(network) + method.rule_cost(network)
-        calls = {"leap": 1.0 + 0.4 * bool(method.rule_cost(network)), "partitioned": 2.0}[method.kind]
+        calls = {"leap": 1.0 + 0.4 * bool(method.rule_cost(network)), "partitioned": 2.4}[method.kind]
     else:
         step, calls = costs.leap(network, draw=costs.MULTINOMIAL_SHARE), 2.0
     calls *= plan_costs.CROSSINGS if network.kinetics.watches_state else 1

@@ -54,8 +54,15 @@ class Risks:
     def without_strays(self) -> Risks:
         """For samples without controls, whose own variance shows how far paths go."""
         kept = np.array([cause != STRAY for cause in self.causes], bool)
-        arrays = (each[kept] for each in (self.measured, self.scarce, self.chances, self.effects))
-        return Risks([cause for cause in self.causes if cause != STRAY], *arrays, self.unknown)
+        causes = [cause for cause in self.causes if cause != STRAY]
+        return Risks(
+            causes,
+            self.measured[kept],
+            self.scarce[kept],
+            self.chances[kept],
+            self.effects[kept],
+            self.unknown,
+        )
 
     def _by_hazard(self, paths: Floats, shown: Floats) -> Floats:
         """A hazard adds its variance over `paths` to a mean's, but while unseen no more than its squared bias."""

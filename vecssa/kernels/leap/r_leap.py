@@ -39,6 +39,11 @@ class _NoTimeLimit:
     def exact_channels(self, network: Network, state: Floats) -> None:
         return None
 
+    def frozen(
+        self, network: Network, state: Floats, rates: Floats, exact: Mask | None, now: Floats, stop: Floats
+    ) -> tuple[Floats, Floats]:
+        return rates, stop
+
     def rule_cost(self, network: Network) -> float:
         return 60 + costs.MULTINOMIAL_SHARE * (network.size - 1) - costs.POISSON_DRAW * network.size
 

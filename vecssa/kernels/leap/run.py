@@ -29,8 +29,13 @@ class StepRule(Protocol):
     def exact_channels(self, network: Network, state: Floats) -> Mask | None:
         """Over (channel, lane), those whose first firing ends the leap. None if there never are any."""
 
+    def frozen(
+        self, network: Network, state: Floats, rates: Floats, exact: Mask | None, now: Floats, stop: Floats
+    ) -> tuple[Floats, Floats]:
+        """The propensities of a leap that begins at these `rates`, and its end, which may come before `stop`."""
+
     def rule_cost(self, network: Network) -> float:
-        """The counted work of these two, per lane."""
+        """The counted work of these three, per lane."""
 
 
 def first_firing(rng: np.random.Generator, rates: Floats, duration: Floats) -> tuple[Floats, Floats]:
@@ -89,8 +94,7 @@ class LeapRun(Run):
             cut_short |= state[network.running_row] == 0
         if np.count_nonzero(cut_short):
             stop = np.where(cut_short, limit, stop)
-        if network.time_dependent:
-            rates = network.rates(state, (now + stop) / 2)
+        rates, stop = self._rule.frozen(network, state, rates, exact, now, stop)
         if network.kinetics.unproven or not rates.max(initial=0) * network.end <= LARGEST_COUNT:
             self._check(state, rates, now, stop if exact is None or not network.endless else now)
         return rates, stop, exact
