@@ -178,9 +178,7 @@ def finite_array(values: object, what: str) -> NDArray[np.float64]:
         array = array.astype(np.float64)
     except (TypeError, ValueError, OverflowError):
         is_dated = isinstance(values, date) or getattr(getattr(values, "dtype", None), "kind", "") == "M"
-        cure = (
-            ' For dates, give the days since the start, which a fit has in attrs["time_origin"].' * is_dated
-        )
+        cure = " Dates are for forecasts from a fit to dated rows. Give the days since the start." * is_dated
         raise ModelError(
             f"{what} must be a number or a list of numbers, not {shorten(values)}.{cure}"
         ) from None

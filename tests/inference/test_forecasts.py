@@ -1,6 +1,7 @@
 """`start=posterior`, and the pictures of fits."""
 
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 from matplotlib import pyplot
@@ -109,3 +110,18 @@ def test_a_profile_is_a_curve_a_map_or_the_greatest_over_the_others():
     assert vs.plot(result.isel(g=0)).collections[0].get_array().max() == 0
     assert np.array_equal(vs.plot(result)[0].lines[0].get_ydata(), result["log_likelihood"].max(["rho", "g"]))
     pyplot.close("all")
+
+
+def test_a_forecast_from_dated_rows_may_be_asked_for_by_date():
+    data = {"date": ["2020-03-02", "2020-03-03"], "X": [4, 9]}
+    options = {"observe": {"X": "X"}, "priors": PRIOR, "start": "2020-03-01"}
+    fit = vs.infer(BIRTHS, data, samples=50, seed=1, **options)
+    days = vs.simulate(BIRTHS, [4, 5], start=fit, paths=3, seed=2)
+    week = pd.date_range("2020-03-05", periods=2)
+    for dates in (week, week.values, week.date, ["2020-03-05", "2020-03-06"], ["5 Mar 2020", "6 Mar 2020"]):
+        assert vs.simulate(BIRTHS, dates, start=fit, paths=3, seed=2).identical(days)
+    assert vs.estimate(BIRTHS, "X", "2020-03-09", start=days, paths=20, seed=3)["time"] == 8
+    with pytest.raises(vs.ModelError, match="'soon', which is no date"):
+        vs.simulate(BIRTHS, ["2020-03-05", "soon"], start=fit)
+    with pytest.raises(vs.ModelError, match="Dates are for forecasts"):
+        vs.simulate(BIRTHS, week)

@@ -6,14 +6,27 @@ import ast
 from typing import Any, TypeVar
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 
 from vecssa.errors import ModelError, finite_array, flag, shorten
+from vecssa.formats.dates import is_date, read_dates
 from vecssa.kernels.arrays import Floats
 from vecssa.kernels.network.switches import SAME_INSTANT
 from vecssa.methods.base import Choice
 
 Kind = TypeVar("Kind")
+
+
+def in_days(times: ArrayLike, origin: str | None) -> ArrayLike:
+    """Dates as the days since `origin`, if there is one. Anything else is left as it is."""
+    cells = np.asarray(times) if origin else np.empty(0)
+    if not cells.size or not all(map(is_date, cells.flat)):
+        return times
+    dates = read_dates(pd.Series(cells.ravel()), "times")
+    for cell in cells.ravel()[dates.isna()]:
+        raise ModelError(f"times has {shorten(str(cell))}, which is no date. Write dates as {origin}.")
+    return ((dates - pd.Timestamp(origin)) / pd.Timedelta(days=1)).to_numpy(np.float64).reshape(cells.shape)
 
 
 def read_times(times: ArrayLike, start: float = 0.0) -> Floats:

@@ -25,7 +25,7 @@ from vecssa.model.model import Model
 from vecssa.model.space import SpatialModel
 from vecssa.model.syntax import parse
 from vecssa.results.labels import provenance
-from vecssa.verbs.arguments import read_times
+from vecssa.verbs.arguments import in_days, read_times
 from vecssa.verbs.forecasts import is_posterior, with_parameters
 from vecssa.verbs.in_space import read_stop
 from vecssa.verbs.overrides import Overrides, build_ensemble, check_model
@@ -71,7 +71,8 @@ class VerbCall:
             paths = start.sizes.get("draw", 1) if paths is None else whole_number(paths, "paths", 1)
         begin = read_start(start, paths, seed := resolve_seed(seed))
         model = with_parameters(model, begin.own)
-        grid, until = read_times(times, begin.time), begin.until if until is None else until
+        grid = read_times(in_days(times, begin.origin), begin.time)
+        until = begin.until if until is None else until
         return cls(verb, model, grid, begin, until, parameters or {}, initial or {}, seed, runner)
 
     @property

@@ -152,6 +152,8 @@ class PairedQuotients(Quotients):
         if shrinks not in self._runs or self.pairing is None:
             return None
         driver, settings = self._runs[shrinks][1], self.settings
+        if not driver.sampled and any(other.sampled for _, other in self._runs.values()):
+            return None
         rows, cells, _ = self.perturbation.asked.layout()
         result = driver_dataset(driver, settings.accuracy, rows | cells, settings.long_name)
         doubts = report_doubts(driver, settings.accuracy, converged, CURE)
