@@ -67,6 +67,7 @@ SECTIONS = {
     "inference": answers.inference,
     "voxels": space.voxels,
     "graphs": space.graphs,
+    "few-voxels": space.few_voxels,
     "sensitivities": space.sensitivities,
     "workers": machines.workers,
     "streaming": machines.streaming,

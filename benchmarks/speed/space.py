@@ -82,6 +82,19 @@ def graphs(settings: Settings) -> list[Check]:
     return [Check("An event's cost on a graph over that on a grid", ratio, "at most", 2)]
 
 
+def few_voxels(settings: Settings) -> list[Check]:
+    """Twenty paths of an epidemic on a 4 × 3 grid, against the same written out as a well-mixed model."""
+    reactions = [vs.Reaction("S + I -> 2 I", rate=0.001), vs.Reaction("I ->", rate=1)]
+    model = vs.SpatialModel(vs.Model({"S": 2000, "I": 3}, reactions), vs.Grid((4, 3)), {"I": 0.05})
+    calls = {
+        name: partial(vs.simulate, each, 10, paths=20, species=[], seed=1, progress=False)
+        for name, each in (("in space", model), ("written out", flattened(model)))
+    }
+    timings = interleave(calls, settings.rounds)
+    print_table(["model", "seconds"], [(name, timings.seconds(name)) for name in calls])
+    return [Check("A few voxels over the model written out", timings.ratio(*calls), "at most", 2)]
+
+
 def sensitivities(settings: Settings) -> list[Check]:
     """sensitivity() choosing its coupling, against independent runs of the fastest peer, projected."""
     checks = []
