@@ -83,9 +83,9 @@ def graphs(settings: Settings) -> list[Check]:
 
 
 def few_voxels(settings: Settings) -> list[Check]:
-    """Twenty paths of an epidemic on a 4 × 3 grid, against the same written out as a well-mixed model."""
+    """Twenty paths of an epidemic in 12 voxels, against the same written out as a well-mixed model."""
     reactions = [vs.Reaction("S + I -> 2 I", rate=0.001), vs.Reaction("I ->", rate=1)]
-    model = vs.SpatialModel(vs.Model({"S": 2000, "I": 3}, reactions), vs.Grid((4, 3)), {"I": 0.05})
+    model = vs.SpatialModel(vs.Model({"S": 2000, "I": 3}, reactions), vs.Grid(12), {"I": 0.05})
     calls = {
         name: partial(vs.simulate, each, 10, paths=20, species=[], seed=1, progress=False)
         for name, each in (("in space", model), ("written out", flattened(model)))
