@@ -94,6 +94,7 @@ def test_importing_vecssa_loads_no_heavy_or_optional_package():
     assert "vecssa" in loaded and not heavy & {name.partition(".")[0] for name in loaded}
 
 
+@pytest.mark.released
 def test_programs_and_results_of_earlier_releases_still_work():
     check = SHARED / "released" / "check.py"
     if not check.exists():
