@@ -66,7 +66,7 @@ def alike(counts, others):
 
 
 @pytest.mark.parametrize(
-    "method", mostly_slow([*IN_SPACE, vs.Direct(), vs.NextReaction(), vs.TauLeap(0.25)], 2), ids=repr
+    "method", mostly_slow([vs.Direct(), *IN_SPACE, vs.NextReaction(), vs.TauLeap(0.25)], 3), ids=repr
 )
 @pytest.mark.parametrize("kind", EVENTS)
 def test_events_have_the_law_of_the_model_written_out(kind, method):
@@ -127,7 +127,7 @@ def test_a_parameter_set_from_a_total_is_shared_whatever_else_fires_at_that_inst
     assert vs.simulate(model, 1)["assigned_seen"].values.tolist() == [20]
 
 
-@pytest.mark.parametrize("method", [*IN_SPACE, vs.NextReaction(), vs.TauLeap(0.5)], ids=repr)
+@pytest.mark.parametrize("method", [*IN_SPACE, vs.Direct(), vs.NextReaction(), vs.TauLeap(0.5)], ids=repr)
 def test_until_stops_a_spatial_path_at_the_firing_that_meets_it(method):
     model = vs.SpatialModel(vs.Model({"A": 0}, [R("-> A", rate=2, name="in")]), vs.Grid(4), {"A": 0.1})
     for until in ("mean(A) >= 2.5", "sum(firings(in)) == 10"):

@@ -40,7 +40,7 @@ def is_near(result, truth):
     return agrees(result["estimate"], truth, result["standard_error"] + 1e-9)
 
 
-@pytest.mark.parametrize("method", [*IN_SPACE, vs.NextReaction()], ids=repr)
+@pytest.mark.parametrize("method", [*IN_SPACE, vs.Direct(), vs.NextReaction()], ids=repr)
 def test_walkers_follow_the_matrix_exponential_and_not_that_of_other_weights(method):
     counts = vs.simulate(WALK, END, paths=4000, method=method, seed=1)["A"]
     assert counts.dims == ("path", "node") and counts["node"].values.tolist() == TOWNS
