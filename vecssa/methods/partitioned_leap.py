@@ -70,9 +70,8 @@ class PartitionedLeap(AdaptiveTauLeap):
         midway = state.copy()
         np.fmax(counts + np.rint(drift * half), 0, midway[: network.counted])
         change = network.rates(midway, now + half) - rates
-        np.putmask(
-            change, ~np.isfinite(change), 0.0
-        )  # so that a fault is reported in a state that was reached
+        # A fault is to be reported in a state that was reached.
+        np.putmask(change, ~np.isfinite(change), 0.0)
         error = np.abs(_drift(network, state, change * leaping, now)) / np.maximum(self.xi**2 * counts, 1.0)
         error = 2 * half * error[network.orders > 0].max(axis=0, initial=0.0)
         share = 1 / np.sqrt(np.fmax(error, 1.0))

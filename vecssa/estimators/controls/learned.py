@@ -99,9 +99,10 @@ class Training:
                 else None
             )
             fits.append((basis, coefficients, law))
-        only_thresholds = sources.size == self.signals.of_statistic.size
         close = (targets.var(axis=2) <= _CLOSE * self.finals.var(axis=2)).all()
-        return _PointFit(self.signals, self.times.size, fits[::-1], bool(only_thresholds and close))
+        return _PointFit(
+            self.signals, self.times.size, fits[::-1], self.signals.only_thresholds and bool(close)
+        )
 
     def _rest_of_noise(self, finals: Floats, fitted: Floats, moves: Floats) -> RestOfNoise:
         """From the paths whose fits lie near each threshold."""
@@ -138,7 +139,7 @@ class LearnedWeights(Weights):
         def sweep(degree: int) -> _PointFit:
             return training.sweep(lambda knot, state, noise, y: Polynomials.around(state, noise, y, degree))
 
-        if training.signals.sources.size and (quadratic := sweep(2)).is_enough:
+        if training.signals.only_thresholds and (quadratic := sweep(2)).is_enough:
             return quadratic
         return sweep(self.degree)
 

@@ -61,6 +61,10 @@ class SignalSet:
     def __len__(self) -> int:
         return len(self.each)
 
+    @property
+    def only_thresholds(self) -> bool:
+        return self.thresholded.size == self.of_statistic.size
+
     def levels(self, whole: Mask) -> Floats:
         """The thresholds over (threshold, 1, 1), midway between whole numbers for the signals that are `whole`."""
         return np.where(whole[self.sources], np.floor(self._levels) + 0.5, self._levels)[:, None, None]
